@@ -1,0 +1,142 @@
+# SPDX-License-Identifier: GPL-2.0
+# shellcheck shell=bash
+# shellcheck disable=SC2154 # the options are those that scripts/vm parsed
+#
+# Boots a guest and relays its output.
+#
+# The guest's root is the sysroot, read-only, over virtiofs. It can write to two
+# places: the caller's directory, and /.vm/io, through which it returns its
+# output and status. Files lose nothing at power-off, as a serial port can.
+
+SERVICES=()
+
+stop_guest() {
+	((${#SERVICES[@]} == 0)) || kill "${SERVICES[@]}" 2>/dev/null || true
+	umount --lazy "$CACHE/root" 2>/dev/null || true
+}
+
+share_read_only() {
+	share "$@"
+	mount -o remount,bind,ro "$1${3:-$2}"
+}
+
+# The caller's directory, unless sharing it would cover up the guest's own system.
+working_directory() {
+	local path
+	path=$(pwd -P)
+	case $path in
+	/ | /usr | /usr/bin | /usr/sbin | /usr/lib* | /etc | /etc/* | /var | /proc* | /sys* | /dev | /run) ;;
+	*) echo "$path" ;;
+	esac
+}
+
+assemble_guest() {
+	local stage=$1 root=$2 directory=$3 path
+	local modules_directory=/usr/lib/modules/$KERNEL_RELEASE
+	assemble_root "$root"
+	share_read_only "$root" "$KERNEL_SOURCE" /usr/src/linux
+	ln -s "$KERNEL_HOME/build" "$stage/modules/build"
+	share_read_only "$root" "$stage/modules" "$modules_directory"
+	[[ ! -d $KERNEL_HOME/modules/kernel ]] ||
+		share_read_only "$root" "$KERNEL_HOME/modules/kernel" "$modules_directory/kernel"
+	share_read_only "$root" "$stage/bin" /usr/local/bin
+	share "$root" "$stage/io" /.vm/io
+	cp "$PROJECT/scripts/guest-init" "$root/.vm/init"
+	# The guest mounts these at their host paths, once it has its own /tmp.
+	for path in "$KERNEL_SOURCE" "$KERNEL_HOME/build" "$PROJECT" "${modules[@]}" ${directory:+"$directory"}; do
+		printf '%s\0' "$path"
+	done | sort -zu >"$root/.vm/shared"
+	local count=0
+	while IFS= read -rd '' path; do
+		mkdir -p "$root$path"
+		if [[ $directory && $path/ == "$directory"/* ]]; then
+			share "$root" "$path" "/.vm/host/$count"
+		else
+			share_read_only "$root" "$path" "/.vm/host/$count"
+		fi
+		count=$((count + 1))
+	done <"$root/.vm/shared"
+	printf '%s\0' "${directory:-/}" "${TERM:-dumb}" "${command[@]}" >"$root/.vm/command"
+	for path in usr etc var opt boot ''; do
+		mount -o remount,bind,ro "$root/$path"
+	done
+}
+
+accelerator() {
+	if [[ $icount ]]; then
+		echo "-accel tcg -icount shift=0,sleep=off -cpu max"
+	# /dev/kvm can open and still hang the guest where the CPU cannot virtualise.
+	elif [[ -w /dev/kvm && -z ${KMEMLEAK_NO_KVM:-} ]] && grep -qwE 'vmx|svm' /proc/cpuinfo; then
+		echo "-accel kvm -cpu host"
+	else
+		echo "-accel tcg,thread=multi -cpu max"
+	fi
+}
+
+run_guest() {
+	local stage=$1 root=$CACHE/root tools=$CACHE/root/.tools status=0 tries qemu
+	local io=$stage/io parameters="console=ttyS0 panic=-1 oops=panic loglevel=5"
+	mkdir "$io"
+	touch "$io/stdout" "$io/stderr" "$stage/console"
+
+	# QEMU and virtiofsd run from the sysroot too, and see the guest's root as /guest.
+	mkdir -p "$root"
+	mount -t tmpfs root "$root"
+	assemble_root "$tools"
+	mount --rbind /dev "$tools/dev"
+	mount --rbind /proc "$tools/proc"
+	share "$tools" "$stage" /stage
+	share "$tools" "$KERNEL_HOME" /kernel
+	assemble_guest "$stage" "$tools/guest" "$(working_directory)"
+
+	chroot "$tools" /usr/libexec/virtiofsd --socket-path=/run/root.sock --shared-dir=/guest \
+		--sandbox=chroot --cache=always --inode-file-handles=never --no-announce-submounts \
+		--rlimit-nofile="$(ulimit -Hn)" </dev/null >"$stage/virtiofsd.log" 2>&1 &
+	SERVICES+=($!)
+	for ((tries = 0; tries < 500; tries++)); do
+		[[ -S $tools/run/root.sock ]] && break
+		sleep 0.02
+	done
+	[[ -S $tools/run/root.sock ]] || die "virtiofsd did not start: $(<"$stage/virtiofsd.log")"
+
+	read -ra qemu <<<"qemu-system-x86_64 $(accelerator)"
+	qemu+=(
+		-machine q35 -smp "$cpus" -m "$memory" -nodefaults -no-user-config -display none -no-reboot -nic none
+		-chardev "socket,id=root,path=/run/root.sock" -device "vhost-user-fs-pci,chardev=root,tag=root"
+		-serial file:/stage/console -device virtio-serial-pci -chardev "stdio,id=input,signal=off"
+		-kernel /kernel/vmlinuz
+		-append "$parameters rootfstype=virtiofs root=root rw init=/.vm/init$append"
+	)
+	# virtiofsd maps the guest's memory. A caller who lays out NUMA nodes does this too.
+	[[ ${qemu_args[*]} == *memdev=* && ${qemu_args[*]} == *-numa* ]] ||
+		qemu+=(-object "memory-backend-memfd,id=ram,size=$memory,share=on" -machine memory-backend=ram)
+	qemu+=("${qemu_args[@]}")
+
+	if ((${#command[@]} == 0)) && [[ -t 0 ]]; then
+		stty size >"$io/terminal"
+		chroot "$tools" "${qemu[@]}" -device virtconsole,chardev=input || status=$?
+	else
+		# A terminal stays with the caller, so that Ctrl-C stops the guest.
+		[[ ! -t 0 && -e /dev/stdin ]] || exec </dev/null
+		timeout --foreground --kill-after=5 "$timeout" \
+			chroot "$tools" "${qemu[@]}" -device virtserialport,chardev=input,name=stdin \
+			<&0 >/dev/null 2>"$stage/qemu.log" &
+		local guest=$! relays=()
+		SERVICES+=("$guest")
+		tail -c +1 -f -s 0.05 --pid="$guest" "$io/stdout" &
+		relays+=($!)
+		tail -c +1 -f -s 0.05 --pid="$guest" "$io/stderr" >&2 &
+		relays+=($!)
+		wait "$guest" || status=$?
+		wait "${relays[@]}" || true
+	fi
+
+	[[ -z ${KMEMLEAK_CONSOLE:-} ]] || cp "$stage/console" "$KMEMLEAK_CONSOLE"
+	if [[ -s $io/status ]] && ((status == 0)) && ! grep -q 'Kernel panic' "$stage/console"; then
+		return "$(<"$io/status")"
+	fi
+	tail -n 150 "$stage/console" | tr -d '\r' >&2
+	[[ ! -s $stage/qemu.log ]] || cat "$stage/qemu.log" >&2
+	((status != 124 && status != 137)) || die "the guest timed out after $timeout s; its console is above"
+	die "the guest crashed; its console is above"
+}
