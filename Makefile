@@ -29,5 +29,7 @@ external:
 demo:
 	@scripts/vm -- scripts/demo
 
+-include tests/tests.mk tests/bench/bench.mk packaging/packaging.mk
+
 clean:
 	rm -rf $(output)
