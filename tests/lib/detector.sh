@@ -1,0 +1,87 @@
+# SPDX-License-Identifier: GPL-2.0
+# shellcheck shell=bash
+# shellcheck disable=SC2034 # for the tests
+#
+# Drives the detector from inside a guest.
+
+DETECTOR=kmemleak
+[[ $TEST_KERNEL != ref ]] || DETECTOR=kmemleak_rs
+KMEMLEAK=/sys/kernel/debug/$DETECTOR
+PARAMETERS=/sys/module/$DETECTOR/parameters
+
+# load_detector [PARAMETER=VALUE]...: with min_age_ms=0 unless given, and no automatic scans.
+load_detector() {
+	modprobe "$DETECTOR" min_age_ms=0 "$@"
+	send scan=off
+}
+
+# send COMMAND
+send() {
+	echo "$1" >"$KMEMLEAK"
+}
+
+# scan [TIMES]
+scan() {
+	local left
+	for ((left = ${1:-1}; left > 0; left--)); do
+		send scan
+	done
+}
+
+# set_parameter NAME VALUE
+set_parameter() {
+	echo "$2" >"$PARAMETERS/$1"
+}
+
+report() {
+	cat "$KMEMLEAK"
+}
+
+# records [REGEX]: the report with each record on one line, or only the records that match.
+records() {
+	PATTERN=${1:-} awk '
+		function flush() { if (record != "" && record ~ ENVIRON["PATTERN"]) print record }
+		/^unreferenced object/ { flush(); record = $0; next }
+		{ sub(/^ +/, ""); record = record " | " $0 }
+		END { flush() }' "$KMEMLEAK"
+}
+
+# assert_leaks COUNT [REGEX]: the report has that many records, or that many that match.
+assert_leaks() {
+	local found
+	records "${2:-}" >"$TMP/records"
+	mapfile -t found <"$TMP/records"
+	if ((${#found[@]} != $1)); then
+		printf '%s\n' "${found[@]:0:30}" >&2
+		fail "expected $1 records${2:+ matching /$2/}, got ${#found[@]}"
+	fi
+}
+
+# statistic NAME: its value in kmemleak.d/stats.
+statistic() {
+	local name value
+	while read -r name value; do
+		[[ $name != "$1" ]] || { echo "$value" && return; }
+	done <<<"$(<"$KMEMLEAK.d/stats")"
+	fail "no statistic '$1'"
+}
+
+# query REQUEST: the answer from kmemleak.d/query.
+query() {
+	{ echo "$*" >&3 && cat <&3; } 3<>"$KMEMLEAK.d/query"
+}
+
+# The kernel's messages since the test began, or since forget_kernel_log.
+kernel_log() {
+	dmesg --notime
+}
+
+# The runner still looks for warnings in what is forgotten.
+forget_kernel_log() {
+	dmesg --read-clear >>"$KERNEL_LOG"
+}
+
+# logged TEXT: whether kernel_log contains it.
+logged() {
+	[[ $(kernel_log) == *"$1"* ]]
+}

@@ -1,0 +1,113 @@
+# SPDX-License-Identifier: GPL-2.0
+# shellcheck shell=bash
+# shellcheck disable=SC2154 # the options are those that tests/run parsed
+#
+# Runs the planned boots, and counts their results in $scratch/{passed,failed}.
+
+. "$PROJECT/tests/lib/splats.sh"
+
+passed() {
+	echo "$1" >>"$scratch/passed"
+	echo "ok      $1${2:+ ($2)}"
+}
+
+failed() {
+	echo "$1" >>"$scratch/failed"
+	echo "FAILED  $1${2:+ ($2)}"
+}
+
+run_cargo_tests() {
+	local status=0 line before
+	before=$(wc -l <"$scratch/failed")
+	say "Running the host tests"
+	scripts/toolchain cargo test --workspace --locked --no-fail-fast >"$scratch/cargo" 2>&1 || status=$?
+	while IFS= read -r line; do
+		[[ $line =~ ^test\ (.+)\ \.\.\.\ (ok|FAILED|ignored) ]] || continue
+		if [[ ${BASH_REMATCH[2]} == ok ]]; then
+			passed "[cargo] ${BASH_REMATCH[1]}"
+		else
+			failed "[cargo] ${BASH_REMATCH[1]}" "${BASH_REMATCH[2]}"
+		fi
+	done <"$scratch/cargo"
+	if ((status != 0)); then
+		grep -v '\.\.\. ok$' "$scratch/cargo" | tail -n 200
+		(($(wc -l <"$scratch/failed") > before)) || failed "[cargo] test" "status $status"
+	fi
+}
+
+# start_runner MACHINE CONSOLE: prints what tests/lib/runner does.
+start_runner() {
+	local kernel cpus memory append qemu word tests options words
+	IFS='|' read -r kernel cpus memory append qemu _ <<<"$1"
+	read -ra tests <<<"${BOOT_TESTS[$1]}"
+	local runner=(env "TEST_VERBOSE=$verbose" "TEST_KERNEL=$kernel" "TEST_SERIES=$series" tests/lib/runner)
+	if [[ $kernel == host ]]; then
+		"${runner[@]}" "${tests[@]}"
+		return
+	fi
+	read -ra options <<<"${BOOT_OPTIONS[$1]:-}"
+	read -ra words <<<"$qemu"
+	for word in "${words[@]}"; do options+=(--qemu "$word"); done
+	[[ ${BOOT_TOOLS[$1]:-} ]] || local -x KMEMLEAK_NO_TOOLS=1
+	KMEMLEAK_CONSOLE=$2 scripts/vm --kernel "$kernel" ${series:+--series "$series"} --cpus "$cpus" \
+		--memory "$memory" --append "log_buf_len=4M printk.devkmsg=on $append$more_append" \
+		--timeout "${BOOT_SECONDS[$1]}" "${options[@]}" -- "${runner[@]}" "${tests[@]}"
+}
+
+# A test's name in the results, from FILE:FUNCTION:TIMEOUT.
+describe_test() {
+	local file=${1%%:*} test=${1#*:test_}
+	file=${file##*/}
+	echo "${file%.sh}:${test%:*}"
+}
+
+run_boot() {
+	local machine=$1 console=$scratch/console.$2 label line verdict entry seconds status='' any_failed=''
+	local -A reported=()
+	label="[$(describe_boot "$machine")]"
+	while IFS= read -r line; do
+		read -r verdict entry seconds <<<"$line"
+		case $line in
+		'pass '*) passed "$label $(describe_test "$entry")" "$seconds s" ;;
+		'fail '*) failed "$label $(describe_test "$entry")" "$seconds s" && any_failed=1 ;;
+		'status '*) status=$entry ;;
+		*) echo "        ${line#| }" ;;
+		esac
+		[[ $verdict != pass && $verdict != fail ]] || reported[$entry]=1
+	done < <(
+		start_runner "$machine" "$console" </dev/null && echo "status 0" || echo "status $?"
+	)
+	for entry in ${BOOT_TESTS[$machine]}; do
+		[[ -v reported[$entry] ]] || { failed "$label $(describe_test "$entry")" "never reported" && any_failed=1; }
+	done
+	# The console also has what came before the first test and after the last.
+	if [[ -z $any_failed ]]; then
+		if [[ -f $console ]] && grep -aE -A40 "$SPLATS" "$console"; then
+			failed "$label the kernel's console is clean"
+		elif [[ $status != 0 ]]; then
+			failed "$label the guest ends normally" "status $status"
+		fi
+	fi
+}
+
+run_plan() {
+	local index running=0
+	for index in "${!BOOTS[@]}"; do
+		if ((running == jobs)); then
+			wait -n || failed "tests/run runs each boot"
+			running=$((running - 1))
+		fi
+		run_boot "${BOOTS[index]}" "$index" &
+		running=$((running + 1))
+	done
+	for (( ; running > 0; running--)); do
+		wait -n || failed "tests/run runs each boot"
+	done
+}
+
+summarise() {
+	echo
+	sed 's/^/FAILED  /' "$scratch/failed"
+	echo "$(wc -l <"$scratch/passed") passed, $(wc -l <"$scratch/failed") failed"
+	[[ ! -s $scratch/failed ]]
+}

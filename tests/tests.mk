@@ -1,0 +1,16 @@
+# SPDX-License-Identifier: GPL-2.0
+
+# More arguments for tests/run, such as TESTS="--series 7.2" or TESTS=commands.
+TESTS ?=
+TEST_JOBS ?= $(shell nproc)
+
+.PHONY: test test-long lint
+
+test:
+	@tests/run --jobs $(TEST_JOBS) $(TESTS)
+
+test-long:
+	@tests/run --jobs $(TEST_JOBS) --suite long $(TESTS)
+
+lint:
+	@tests/lint
