@@ -4,13 +4,16 @@
 TESTS ?=
 TEST_JOBS ?= $(shell nproc)
 
-.PHONY: test test-long lint
+.PHONY: test test-long accuracy lint
 
 test:
 	@tests/run --jobs $(TEST_JOBS) $(TESTS)
 
 test-long:
 	@tests/run --jobs $(TEST_JOBS) --suite long $(TESTS)
+
+accuracy:
+	@tests/accuracy
 
 lint:
 	@tests/lint

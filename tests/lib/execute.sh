@@ -48,6 +48,10 @@ start_runner() {
 	read -ra options <<<"${BOOT_OPTIONS[$1]:-}"
 	read -ra words <<<"$qemu"
 	for word in "${words[@]}"; do options+=(--qemu "$word"); done
+	if [[ $cpus == icount ]]; then
+		options+=(--icount)
+		cpus=1
+	fi
 	[[ ${BOOT_TOOLS[$1]:-} ]] || local -x KMEMLEAK_NO_TOOLS=1
 	KMEMLEAK_CONSOLE=$2 scripts/vm --kernel "$kernel" ${series:+--series "$series"} --cpus "$cpus" \
 		--memory "$memory" --append "log_buf_len=4M printk.devkmsg=on $append$more_append" \

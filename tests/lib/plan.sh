@@ -97,7 +97,7 @@ plan_file() {
 
 make_plan() {
 	local file name
-	for file in tests/guest/*.sh tests/scripts/*.sh; do
+	for file in ${TEST_FILES:-tests/guest/*.sh tests/scripts/*.sh}; do
 		[[ ! -f $file ]] || plan_file "$file"
 	done
 	for name in "${names[@]}"; do

@@ -1,0 +1,134 @@
+# SPDX-License-Identifier: GPL-2.0
+# shellcheck shell=bash
+#
+# The effect of each annotation. tests/fixtures/annotated/steps.c gives the objects their roles.
+#
+# modules: tests/fixtures/annotated
+
+# judge STEP [ROLE]...: the step leaks just those objects. A plain leak beside them is found too.
+judge() {
+	load_detector
+	use_fixture annotated
+	step control
+	step "$1"
+	scan 2
+	assert_reported control "${@:2}"
+}
+
+# kernel: stock debug
+test_alloc_makes_objects_out_of_a_raw_page() {
+	judge alloc lost child_of_lost
+	assert_leaks 1 "$(addresses lost) \\(size 200\\).* declare[^|]*\\[annotated\\]"
+	assert_leaks 0 "\\[$DETECTOR\\]"
+}
+
+test_alloc_makes_objects_out_of_a_withdrawn_slab_object() {
+	judge alloc_in_slab lost child_of_lost
+}
+
+test_min_count_sets_the_pointers_needed() {
+	judge min_count child_of_ignored has_one_of_two
+}
+
+test_free_withdraws_an_object() {
+	judge free
+}
+
+# kernel: stock debug
+test_free_part_splits_an_object() {
+	judge free_part front back
+	assert_leaks 1 "$(addresses front) \\(size 64\\)"
+	assert_leaks 1 "$(addresses back) \\(size 104\\)"
+}
+
+test_free_percpu_withdraws_an_area_and_alloc_percpu_declares_one() {
+	judge percpu declared_again
+	assert_leaks 1 '\(percpu\).* declare_percpu'
+}
+
+test_vmalloc_declares_a_mapping() {
+	judge vmalloc lost
+}
+
+test_update_trace_replaces_the_backtrace() {
+	judge update_trace taken_over
+	assert_leaks 1 "$(addresses taken_over).* take_over"
+}
+
+test_not_leak_spares_an_object_and_its_children() {
+	judge not_leak
+}
+
+test_transient_leak_delays_the_report_by_one_scan() {
+	load_detector
+	use_fixture annotated
+	step control
+	step lose_transient
+	scan
+	step transient_leak
+	scan
+	assert_reported control
+	scan
+	assert_reported control transient
+}
+
+test_ignore_spares_an_object_but_not_its_children() {
+	judge ignore child
+}
+
+test_ignore_percpu_spares_an_area_but_not_its_children() {
+	judge ignore_percpu child
+}
+
+test_scan_area_limits_where_pointers_count() {
+	judge scan_area outside
+}
+
+test_no_scan_hides_an_objects_pointers_but_not_the_object() {
+	judge no_scan child lost
+}
+
+test_erase_removes_a_pointer() {
+	judge erase erased
+}
+
+test_recursive_forms_do_nothing_for_a_noleaktrace_cache() {
+	judge recursive declared not_withdrawn
+}
+
+test_phys_forms_declare_split_and_ignore_a_range() {
+	judge phys child_of_ignored
+	send "dump=$(addresses front)"
+	send "dump=$(addresses back)"
+	assert_contains "$(kernel_log)" "Object (phys) $(addresses front) (size 64)"
+	assert_contains "$(kernel_log)" "Object (phys) $(addresses back) (size 128)"
+	assert_fails 'Invalid argument' send "dump=$(addresses gap)"
+}
+
+test_annotation_ends_when_its_object_is_freed() {
+	judge reuse successor
+}
+
+# kernel: stock debug
+test_annotations_work_in_an_interrupt() {
+	judge from_interrupt
+}
+
+test_null_and_error_pointers_are_passed_over_in_silence() {
+	judge null_and_error
+	assert_eq "$(kernel_log | grep -cE "^$DETECTOR: .*0x")" 0 complaints
+}
+
+# kernel: stock debug
+test_misuse_is_logged_and_changes_nothing() {
+	local which
+	load_detector
+	use_fixture annotated
+	for which in {0..7}; do
+		forget_kernel_log
+		step misuse 1 "$which"
+		logged "$DETECTOR: " || fail "misuse $which logged nothing"
+	done
+	scan 2
+	assert_reported lost
+}

@@ -1,0 +1,97 @@
+# SPDX-License-Identifier: GPL-2.0
+# shellcheck shell=bash
+#
+# What scripts/vm promises its callers.
+#
+# boot: vm
+
+export KMEMLEAK_NO_TOOLS=1
+
+# Leaves the output in $TMP/{stdout,stderr}, and the status in $status.
+vm() {
+	status=0
+	scripts/vm ${TEST_SERIES:+--series "$TEST_SERIES"} "$@" >"$TMP/stdout" 2>"$TMP/stderr" || status=$?
+}
+
+test_arguments_input_output_and_status_pass_unchanged() {
+	# shellcheck disable=SC2016 # these must arrive as they are
+	local arguments=('two words' '' '$HOME' '*' "'\"\\" $'new\nline' --kernel $'\xff')
+	head -c 300000 /dev/urandom >"$TMP/input"
+	vm -- bash -c 'printf "[%s]" "$@"; cat; printf "to\r\nstderr" >&2; exit 42' - "${arguments[@]}" <"$TMP/input"
+	assert_eq "$status" 42 status
+	assert_eq "$(sha256sum <"$TMP/stdout")" \
+		"$({ printf '[%s]' "${arguments[@]}" && cat "$TMP/input"; } | sha256sum)" "digest of stdout"
+	assert_eq "$(grep -v '^==> ' "$TMP/stderr")" $'to\r\nstderr' stderr
+}
+
+# With no command it runs a shell, which here reads its commands from a pipe.
+test_guest_has_what_is_promised_and_obeys_the_options() {
+	vm --cpus 3 --memory 700M --append 'first=1 second' --module tests/fixtures/leaker --package nftables <<-'END'
+		echo "user $(id -u), cpus $(nproc), memory $(awk '/MemTotal/ { print int($2 / 102400) }' /proc/meminfo)"
+		grep -o 'first=1 second' /proc/cmdline
+		stat -f -c %T /proc /sys /sys/kernel/debug /dev/pts /dev/shm | xargs
+		touch /tmp/file /dev/shm/file && echo writable
+		echo /sys/class/net/* "$(</sys/class/net/lo/flags)"
+		echo "loaded: $(grep -c kmemleak /proc/modules)"
+		modinfo -F name kmemleak kmemleak-test | xargs
+		modprobe -a leaker dummy && echo modules
+		command -v nft
+		ls /usr/src/linux/mm/kmemleak.c
+	END
+	assert_eq "$status $(<"$TMP/stdout")" "0 user 0, cpus 3, memory 6
+first=1 second
+proc sysfs debugfs devpts tmpfs
+writable
+/sys/class/net/lo 0x9
+loaded: 0
+kmemleak kmemleak_test
+modules
+/usr/sbin/nft
+/usr/src/linux/mm/kmemleak.c"
+}
+
+test_crash_fails_and_shows_the_console() {
+	vm -- bash -c 'echo before; sleep 0.5; echo c >/proc/sysrq-trigger'
+	assert_eq "$status $(<"$TMP/stdout")" "125 before"
+	assert_contains "$(<"$TMP/stderr")" "Kernel panic"
+	assert_contains "$(<"$TMP/stderr")" "the guest crashed"
+}
+
+test_timeout_fails() {
+	vm --timeout 2 -- sleep 1000
+	assert_eq "$status" 125 status
+	assert_contains "$(<"$TMP/stderr")" "timed out after 2 s"
+}
+
+# assert_refused MESSAGE ARGUMENT...
+assert_refused() {
+	vm "${@:2}"
+	assert_eq "$status $(<"$TMP/stdout")" "125 " "status and output of: ${*:2}"
+	assert_contains "$(<"$TMP/stderr")" "$1"
+}
+
+test_bad_options_are_named() {
+	assert_refused "'fast'" --kernel fast -- true
+	assert_refused "'0'" --cpus 0 -- true
+	assert_refused "'lots'" --memory lots -- true
+	assert_refused "--frobnicate" --frobnicate -- true
+	assert_refused "--append needs a value" --append
+	assert_refused "one processor" --icount --cpus 2 -- true
+	assert_refused "no Kbuild" --module docs -- true
+	assert_refused "not a Debian package name" --package 'two words' -- true
+	assert_refused "put -- before" true
+}
+
+test_module_that_does_not_build_fails_with_the_compilers_message() {
+	mkdir "$TMP/broken"
+	echo 'obj-m += broken.o' >"$TMP/broken/Kbuild"
+	echo '#error this one is broken' >"$TMP/broken/broken.c"
+	assert_refused "this one is broken" --module "$TMP/broken" -- true
+}
+
+# suite: long
+test_demo_shows_the_samples_leaks_and_the_real_one() {
+	make -s demo >"$TMP/stdout"
+	assert_eq "$(grep -c '^unreferenced object' "$TMP/stdout")" 15 records
+	assert_eq "$(grep -c ' phram_setup+' "$TMP/stdout")" 1 "records from phram"
+}
