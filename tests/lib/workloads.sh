@@ -203,7 +203,10 @@ forks_work() {
 	}'
 }
 
-modules_start() { modprobe scsi_debug dev_size_mb=8 num_tgts=2; }
+modules_start() {
+	modprobe sd_mod
+	modprobe scsi_debug dev_size_mb=8 num_tgts=2
+}
 modules_work() {
 	modprobe -a null_blk brd dummy
 	dd if=/dev/zero of=/dev/nullb0 bs=1M count=4 oflag=direct status=none
