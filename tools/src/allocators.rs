@@ -1,0 +1,87 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Tells the allocator's own frames from its callers'.
+
+use crate::model::Frame;
+use wildmatch::WildMatch;
+
+/// Names in old kernels and new, without leading underscores and trailing [`VARIANTS`].
+const STEMS: &str = "\
+    alloc_dr alloc_frozen_pages alloc_page alloc_pages alloc_percpu create_object devm_kasprintf \
+    devm_kcalloc devm_kmalloc devm_kmemdup devm_krealloc devm_kstrdup devm_kvasprintf devm_kzalloc \
+    devres_alloc do_kmalloc do_krealloc folio_alloc get_free_pages get_zeroed_page ioremap kasprintf \
+    kcalloc kmalloc kmem_cache_alloc kmem_cache_zalloc kmemdup kmemleak_alloc kmemleak_vmalloc \
+    krealloc kstrdup kstrndup kvasprintf kvcalloc kvmalloc kvmemdup kvrealloc kvzalloc kzalloc \
+    memdup mempool_alloc mempool_kmalloc pcpu_alloc slab_alloc slab_post_alloc_hook strndup vcalloc \
+    vmalloc vmemdup vrealloc vzalloc";
+
+const VARIANTS: &str = "\
+    32 align array bulk cache caller const exact flags gfp huge large lru mpol node nolock nul order \
+    pages percpu phys range recursive slab trace track uc user wc";
+
+fn is_allocator(function: &str) -> bool {
+    let name = function.trim_start_matches(['_', '<']);
+    if name.ends_with("_noprof") || name.starts_with("kernel::alloc::") {
+        return true;
+    }
+    let mut name = name.strip_prefix("rust_helper_").unwrap_or(name);
+    while !STEMS.split(' ').any(|stem| stem == name) {
+        match name.rsplit_once('_') {
+            Some((stem, word)) if VARIANTS.split(' ').any(|variant| variant == word) => name = stem,
+            _ => return false,
+        }
+    }
+    true
+}
+
+/// The frames from the allocator's caller outwards, or the last one if all are the allocator's.
+pub fn skip(frames: &[Frame]) -> &[Frame] {
+    let first = frames
+        .iter()
+        .position(|frame| !is_allocator(&frame.function()));
+    &frames[first.unwrap_or(frames.len().saturating_sub(1))..]
+}
+
+/// The allocator's functions, together with the detector's list of wrappers.
+#[derive(Default)]
+pub struct Wrappers(Vec<WildMatch>);
+
+impl Wrappers {
+    pub fn parse(list: &str) -> Self {
+        Self(list.split_whitespace().map(WildMatch::new).collect())
+    }
+
+    pub fn contains(&self, function: &str) -> bool {
+        is_allocator(function) || self.0.iter().any(|pattern| pattern.matches(function))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::is_allocator;
+
+    #[test]
+    fn allocators_of_old_and_new_kernels_are_known() {
+        for name in [
+            "__kmalloc_cache_noprof",
+            "kmem_cache_alloc_trace",
+            "__vmalloc_node_range",
+            "kstrdup_const",
+        ] {
+            assert!(is_allocator(name), "{name}");
+        }
+    }
+
+    #[test]
+    fn callers_with_similar_names_are_not_allocators() {
+        for name in [
+            "kmemleak_test_init",
+            "kmalloc_oob_right",
+            "vmalloc_test_init",
+            "node",
+            "",
+        ] {
+            assert!(!is_allocator(name), "{name}");
+        }
+    }
+}

@@ -1,0 +1,31 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! One file for each subcommand.
+
+pub mod allocinfo;
+pub mod check;
+pub mod growth;
+mod manual;
+pub mod module;
+pub mod report;
+pub mod top;
+pub mod why;
+
+use crate::Outcome;
+use crate::cli::Command;
+use anyhow::Result;
+
+pub fn run(command: Command) -> Result<Outcome> {
+    match command {
+        Command::Report(options) => return report::run(&options),
+        Command::Check(options) => return check::run(&options),
+        Command::Module(options) => return module::run(&options),
+        Command::Why(options) => why::run(&options)?,
+        Command::Allocinfo(options) => allocinfo::run(&options)?,
+        Command::Top(options) => top::run(&options)?,
+        Command::Growth(options) => growth::run(&options)?,
+        Command::Completions { shell } => manual::completions(shell)?,
+        Command::Man => manual::man()?,
+    }
+    Ok(Outcome::Clean)
+}

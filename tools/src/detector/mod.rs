@@ -1,0 +1,184 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The module's files in `kmemleak.d/`, which docs/interface.md describes.
+
+mod answer;
+mod locate;
+
+pub use answer::{Answer, Event, Link};
+
+use crate::allocators::Wrappers;
+use anyhow::{Context, Result, anyhow, bail};
+use std::collections::HashMap;
+use std::fs::{self, File};
+use std::io::{self, BufReader, Write};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::PathBuf;
+
+const INTERFACE_VERSION: &str = "1";
+
+pub struct Detector {
+    /// `kmemleak` or `kmemleak_rs`.
+    pub name: &'static str,
+    directory: PathBuf,
+}
+
+/// The contents of `stats`.
+pub struct Stats(HashMap<String, String>);
+
+impl Stats {
+    pub fn is_on(&self) -> bool {
+        self.0.get("state").is_some_and(|state| state == "on")
+    }
+
+    /// The counters of events that the detector missed, and by how much each has risen.
+    pub fn losses_since(&self, earlier: &Self) -> Vec<(&str, u64)> {
+        let count = |stats: &Self, name: &str| stats.0.get(name)?.parse::<u64>().ok();
+        let mut losses: Vec<_> = (self.0.keys())
+            .filter(|name| name.starts_with("dropped_") || *name == "missed_frees")
+            .filter_map(|name| {
+                Some((
+                    name.as_str(),
+                    count(self, name)?.checked_sub(count(earlier, name)?)?,
+                ))
+            })
+            .filter(|(_, rise)| *rise > 0)
+            .collect();
+        losses.sort_unstable();
+        losses
+    }
+}
+
+impl Detector {
+    pub fn open() -> Result<Self> {
+        locate::find()?.checked()
+    }
+
+    pub fn open_or_load() -> Result<Self> {
+        locate::find_or_load()?.checked()
+    }
+
+    fn checked(self) -> Result<Self> {
+        let version = self.read("version")?;
+        if version.trim() != INTERFACE_VERSION {
+            bail!(
+                "the module has interface version {}, and this program reads version {INTERFACE_VERSION}; install the kmemleakctl that came with the module",
+                version.trim()
+            );
+        }
+        Ok(self)
+    }
+
+    fn read(&self, name: &str) -> Result<String> {
+        let path = self.directory.join(name);
+        let bytes = fs::read(&path).map_err(|error| locate::explain_open(&path, error))?;
+        Ok(String::from_utf8_lossy(&bytes).into_owned())
+    }
+
+    pub fn stats(&self) -> Result<Stats> {
+        let text = self.read("stats")?;
+        let pairs = text.lines().filter_map(|line| line.split_once(' '));
+        Ok(Stats(
+            pairs
+                .map(|(name, value)| (name.into(), value.trim().into()))
+                .collect(),
+        ))
+    }
+
+    pub fn wrappers(&self) -> Result<Wrappers> {
+        Ok(Wrappers::parse(&self.read("wrappers")?))
+    }
+
+    pub fn parameter_directory(&self) -> String {
+        format!("/sys/module/{}/parameters", self.name)
+    }
+
+    /// The parameters that leave some allocations untracked, as `name=value`.
+    pub fn filters(&self) -> Vec<String> {
+        let neutral: [(&str, &[u64]); 3] = [
+            ("sample", &[0, 1]),
+            ("min_size", &[0]),
+            ("max_size", &[0, u32::MAX as u64, u64::MAX]),
+        ];
+        let differs = |(name, values): (&str, &[u64])| {
+            let text = fs::read_to_string(format!("{}/{name}", self.parameter_directory())).ok()?;
+            let value = text.trim().parse().ok()?;
+            (!values.contains(&value)).then(|| format!("{name}={value}"))
+        };
+        neutral.into_iter().filter_map(differs).collect()
+    }
+
+    pub fn off_error(&self) -> anyhow::Error {
+        anyhow!(
+            "the detector is off; start it afresh with `rmmod {0} && modprobe {0} kmemleak=on`",
+            self.name
+        )
+    }
+
+    pub fn session(&self) -> Result<Session<'_>> {
+        let path = self.directory.join("query");
+        let file = File::options().read(true).write(true).open(&path);
+        Ok(Session {
+            detector: self,
+            file: file.map_err(|error| locate::explain_open(&path, error))?,
+        })
+    }
+
+    /// Opens `trace`, non-blocking.
+    pub fn trace(&self) -> Result<File> {
+        let path = self.directory.join("trace");
+        File::options()
+            .read(true)
+            .custom_flags(libc::O_NONBLOCK)
+            .open(&path)
+            .map_err(|error| match error.raw_os_error() {
+                Some(libc::EBUSY) => anyhow!(
+                    "another program is reading {}; stop it first",
+                    path.display()
+                ),
+                _ => locate::explain_open(&path, error),
+            })
+    }
+}
+
+/// An open `query` file. It keeps the module loaded, and its canary allocated.
+pub struct Session<'a> {
+    detector: &'a Detector,
+    file: File,
+}
+
+impl Session<'_> {
+    pub fn ask(&mut self, request: &str) -> Result<Answer> {
+        self.file.write_all(request.as_bytes()).map_err(|error| match error.raw_os_error() {
+            Some(libc::EPERM) => self.detector.off_error(),
+            Some(libc::ENOMEM) => anyhow!("the kernel has too little memory to answer `{request}`; free some and try again"),
+            _ => anyhow!(error).context(format!("the detector refused `{request}` (dmesg may say why)")),
+        })?;
+        Answer::read(BufReader::with_capacity(1 << 16, &self.file)).with_context(|| {
+            format!("cannot read the answer to `{request}`; check that the module and kmemleakctl are of one release")
+        })
+    }
+
+    /// A filter that stands for this moment.
+    pub fn since_now(&mut self) -> Result<String> {
+        let mark = self
+            .ask("mark")?
+            .mark
+            .context("the detector gave no mark")?;
+        Ok(format!("since={mark}"))
+    }
+}
+
+/// The error number with which the detector refused a request.
+pub fn errno(error: &anyhow::Error) -> Option<i32> {
+    error.downcast_ref::<io::Error>()?.raw_os_error()
+}
+
+pub fn kernel_release() -> Option<String> {
+    Some(
+        fs::read_to_string("/proc/sys/kernel/osrelease")
+            .ok()?
+            .trim()
+            .to_owned(),
+    )
+}

@@ -1,0 +1,205 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Turns a list of objects into a list of things to fix.
+
+mod baseline;
+mod fingerprint;
+mod graph;
+mod suppressions;
+
+pub use baseline::Baseline;
+pub use fingerprint::fingerprint;
+pub use suppressions::{Rule, Suppressions};
+
+use crate::Outcome;
+use crate::model::{Object, Snapshot, Stack, Tally};
+use graph::Graph;
+use serde::Serialize;
+use std::cmp::Reverse;
+use std::collections::{BTreeSet, HashMap};
+
+/// In the order of the report.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Role {
+    /// No other leak points to it, or it is the oldest object of a leaked cycle.
+    Direct,
+    /// Reachable only from another leak.
+    Indirect,
+    /// Left behind by a module, and not a leak that a scan can prove.
+    Referenced,
+    Suppressed,
+}
+
+impl Role {
+    pub const ALL: [Self; 4] = [
+        Self::Direct,
+        Self::Indirect,
+        Self::Referenced,
+        Self::Suppressed,
+    ];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Direct => "direct",
+            Self::Indirect => "indirect",
+            Self::Referenced => "referenced",
+            Self::Suppressed => "suppressed",
+        }
+    }
+}
+
+/// The objects of one role and backtrace.
+#[derive(Debug, Serialize)]
+pub struct Group {
+    pub fingerprint: String,
+    pub role: Role,
+    /// The baseline has it.
+    pub known: bool,
+    #[serde(flatten)]
+    pub own: Tally,
+    /// The indirect leaks that fixing this one would free. Each counts for one cause only.
+    pub holds: Tally,
+    pub cycle: bool,
+    /// The fingerprints of an indirect leak's causes.
+    #[serde(skip_serializing_if = "BTreeSet::is_empty")]
+    pub held_by: BTreeSet<String>,
+    #[serde(flatten)]
+    pub stack: Stack,
+    pub objects: Vec<Object>,
+}
+
+impl Group {
+    pub fn fails(&self) -> bool {
+        self.role != Role::Suppressed && !self.known
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct Report {
+    /// By role, and then largest first.
+    pub groups: Vec<Group>,
+    pub rules: Vec<Rule>,
+    pub kernel: Option<String>,
+    pub inaccurate: bool,
+    pub partial_links: bool,
+    /// What `check` ran.
+    pub command: Option<Vec<String>>,
+    /// The module that left these objects behind.
+    pub module: Option<String>,
+    /// Why the report is no verdict.
+    pub errors: Vec<String>,
+}
+
+impl Report {
+    pub fn new(
+        snapshot: Snapshot,
+        suppressions: Suppressions,
+        baseline: Option<&Baseline>,
+    ) -> Self {
+        let Snapshot {
+            stacks,
+            objects,
+            kernel,
+            inaccurate,
+            partial_links,
+        } = snapshot;
+        let graph = Graph::new(&objects);
+        let (suppressed, rules) = suppressions.apply(&stacks, &objects, &graph);
+        let excluded: Vec<_> = objects
+            .iter()
+            .zip(&suppressed)
+            .map(|(object, hidden)| *hidden || !object.leaked)
+            .collect();
+        let causes = graph.causes(&excluded);
+
+        let mut groups = Vec::new();
+        let mut numbers = HashMap::new();
+        let mut group_of = Vec::with_capacity(objects.len());
+        for (index, object) in objects.iter().enumerate() {
+            let role = match causes[index] {
+                _ if suppressed[index] => Role::Suppressed,
+                None => Role::Referenced,
+                Some(cause) if cause == index => Role::Direct,
+                Some(_) => Role::Indirect,
+            };
+            group_of.push(*numbers.entry((role, object.stack)).or_insert_with(|| {
+                groups.push(Group::empty(role, &stacks[object.stack]));
+                groups.len() - 1
+            }));
+        }
+        for (index, object) in objects.into_iter().enumerate() {
+            if let Some(cause) = causes[index].filter(|&cause| cause != index) {
+                let holder = &mut groups[group_of[cause]];
+                holder.holds += object.tally();
+                holder.cycle |= graph.targets(index).contains(&cause);
+                let fingerprint = holder.fingerprint.clone();
+                groups[group_of[index]].held_by.insert(fingerprint);
+            }
+            let group = &mut groups[group_of[index]];
+            group.own += object.tally();
+            group.objects.push(object);
+        }
+
+        groups.sort_by_key(|group| {
+            (
+                group.role,
+                Reverse(group.own.bytes.saturating_add(group.holds.bytes)),
+            )
+        });
+        if let Some(baseline) = baseline {
+            baseline.mark_known(&mut groups);
+        }
+        Self {
+            groups,
+            rules,
+            kernel,
+            inaccurate,
+            partial_links,
+            ..Self::default()
+        }
+    }
+
+    pub fn total(&self, role: Role) -> Tally {
+        self.groups
+            .iter()
+            .filter(|group| group.role == role)
+            .map(|group| group.own)
+            .sum()
+    }
+
+    /// What is neither suppressed nor in the baseline.
+    pub fn failing(&self) -> Tally {
+        self.groups
+            .iter()
+            .filter(|group| group.fails())
+            .map(|group| group.own)
+            .sum()
+    }
+
+    pub fn outcome(&self) -> Outcome {
+        if !self.errors.is_empty() {
+            Outcome::Trouble
+        } else if self.groups.iter().any(Group::fails) {
+            Outcome::Leaks
+        } else {
+            Outcome::Clean
+        }
+    }
+}
+
+impl Group {
+    fn empty(role: Role, stack: &Stack) -> Self {
+        Self {
+            fingerprint: fingerprint(stack),
+            role,
+            known: false,
+            own: Tally::default(),
+            holds: Tally::default(),
+            cycle: false,
+            held_by: BTreeSet::new(),
+            stack: stack.clone(),
+            objects: Vec::new(),
+        }
+    }
+}

@@ -1,0 +1,43 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Finds kernel memory leaks, and shows where kernel memory goes.
+//!
+//! Records come from the [`detector`] or a [`saved`] report, get their source lines from
+//! [`symbols`], are sorted out by [`leaks`] or [`usage`], and are written in some [`mod@format`].
+
+mod allocators;
+mod cli;
+mod commands;
+mod detector;
+mod escape;
+mod format;
+mod leaks;
+mod model;
+mod output;
+mod progress;
+mod saved;
+mod symbols;
+mod sys;
+mod trend;
+mod usage;
+
+use clap::Parser;
+use std::process::ExitCode;
+
+/// How a command ended. The values are the exit statuses.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Outcome {
+    Clean = 0,
+    Leaks = 1,
+    Trouble = 2,
+}
+
+fn main() -> ExitCode {
+    let cli = cli::Cli::parse();
+    progress::set_quiet(cli.quiet);
+    let outcome = commands::run(cli.command).unwrap_or_else(|error| {
+        progress::error(&format!("{error:#}"));
+        Outcome::Trouble
+    });
+    ExitCode::from(outcome as u8)
+}
