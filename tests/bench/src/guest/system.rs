@@ -1,0 +1,83 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The guest's files, memory and processors.
+
+use anyhow::{ensure, Context, Result};
+use rustix::thread::{sched_setaffinity, CpuSet};
+use std::{arch::x86_64::__cpuid, fs, process::Command};
+
+const PAGE_SIZE: u64 = 4096;
+
+pub fn read(path: &str) -> Result<String> {
+    fs::read_to_string(path).with_context(|| format!("reading {path}"))
+}
+
+pub fn write(path: &str, text: &str) -> Result<()> {
+    fs::write(path, text).with_context(|| format!("writing {text} to {path}"))
+}
+
+pub fn modprobe(module: &str, parameters: &[&str]) -> Result<()> {
+    let status = Command::new("modprobe")
+        .arg(module)
+        .args(parameters)
+        .status()?;
+    ensure!(status.success(), "modprobe {module} failed");
+    Ok(())
+}
+
+/// The sum of the numbers that follow `prefix` at the start of a line's first word.
+pub fn sum(path: &str, prefix: &str) -> Result<u64> {
+    let text = read(path)?;
+    let mut lines = text
+        .lines()
+        .map(str::trim_start)
+        .filter(|l| l.starts_with(prefix))
+        .peekable();
+    ensure!(lines.peek().is_some(), "{path} has no line for {prefix}");
+    lines
+        .map(|line| {
+            let number = line
+                .split_whitespace()
+                .nth(1)
+                .and_then(|word| word.parse::<u64>().ok());
+            number.with_context(|| format!("{path} has no number in {line:?}"))
+        })
+        .sum()
+}
+
+/// Bytes that nothing uses. Free pages on per-CPU lists and file contents count among them.
+pub fn free_memory() -> Result<u64> {
+    write("/proc/sys/vm/drop_caches", "3")?;
+    write("/proc/sys/vm/stat_refresh", "1")?;
+    let pages = sum("/proc/vmstat", "nr_free_pages ")?
+        + sum("/proc/vmstat", "nr_file_pages ")?
+        + sum("/proc/zoneinfo", "count:")?;
+    Ok(pages * PAGE_SIZE)
+}
+
+/// Seconds for which the processors have idled, to a hundredth.
+pub fn idle_time() -> Result<f64> {
+    let uptime = read("/proc/uptime")?;
+    Ok(uptime
+        .split_whitespace()
+        .nth(1)
+        .context("/proc/uptime is short")?
+        .parse()?)
+}
+
+/// Binds the calling thread to one processor.
+pub fn pin(cpu: usize) -> Result<()> {
+    let mut set = CpuSet::new();
+    set.set(cpu);
+    sched_setaffinity(None, &set).with_context(|| format!("moving to CPU {cpu}"))
+}
+
+pub fn accelerator() -> &'static str {
+    // SAFETY: Every x86-64 processor has `cpuid`, and it accepts any leaf.
+    let hypervisor = unsafe { __cpuid(0x4000_0000) };
+    match &hypervisor.ebx.to_le_bytes() {
+        b"KVMK" => "KVM",
+        b"TCGT" => "emulation",
+        _ => "an unknown hypervisor",
+    }
+}

@@ -1,0 +1,88 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The measurements behind the targets, with a row for each kernel and detector.
+
+use super::{detector_title, grouped, markdown, COSTS};
+use crate::samples::{Run, Setup};
+
+/// A metric and its heading. One that ends in `.free` is shown as metadata for each object.
+type Column = (&'static str, &'static str);
+
+const CONTENTION: [Column; 2] = [
+    ("contention.1", "On one CPU"),
+    ("contention.2", "On two at once"),
+];
+const HEAPS: [Column; 6] = [
+    ("heap.fill", "Allocate, 1M"),
+    ("heap.scan", "Scan, 1M"),
+    ("heap.free", "Metadata, 1M"),
+    ("heap-large.fill", "Allocate, 10M"),
+    ("heap-large.scan", "Scan, 10M"),
+    ("heap-large.free", "Metadata, 10M"),
+];
+const REPORTS: [Column; 2] = [
+    ("report.small", "10,000 leaks"),
+    ("report.large", "100,000 leaks"),
+];
+
+pub fn tables(run: &Run<'_>) -> String {
+    let unit = run.about("unit");
+    let tables = [
+        (
+            format!("The whole cost of one operation, in {unit}:"),
+            &COSTS[..],
+        ),
+        ("The pair by the clock, in ns:".into(), &CONTENTION),
+        (
+            format!("With 1,000,000 and 10,000,000 live objects, in {unit} or bytes an object:"),
+            &HEAPS,
+        ),
+        (format!("Reading the report, in {unit} a leak:"), &REPORTS),
+    ];
+    let captioned = tables.into_iter().filter_map(|(caption, columns)| {
+        let table = table(run, columns);
+        (!table.is_empty()).then(|| format!("{caption}\n\n{table}"))
+    });
+    captioned.collect::<Vec<_>>().join("\n")
+}
+
+fn cell<'a>(run: &Run<'a>, setup: Setup<'a>, metric: &str) -> Option<String> {
+    if let Some(load) = metric.strip_suffix(".free") {
+        let bytes = run
+            .metadata(setup, load)
+            .filter(|_| setup != setup.bare())?;
+        return Some(format!("{bytes:.1} B"));
+    }
+    let samples = run.samples(setup, metric)?;
+    let mut text = grouped(samples.median());
+    if let Some(spread) = samples.spread() {
+        text += &format!(" ±{spread:.1}%");
+    }
+    let dropped = run.dropped(setup, metric.split('.').next()?);
+    if dropped > 0.0 {
+        text += &format!(" ({} not recorded)", grouped(dropped));
+    }
+    Some(text)
+}
+
+fn table(run: &Run<'_>, columns: &[Column]) -> String {
+    let measured = |metric: &str| run.setups.iter().any(|&s| cell(run, s, metric).is_some());
+    let columns: Vec<&Column> = columns.iter().filter(|column| measured(column.0)).collect();
+    let rows = run.setups.iter().filter_map(|&setup| {
+        let cells: Vec<_> = columns
+            .iter()
+            .map(|column| cell(run, setup, column.0))
+            .collect();
+        cells.iter().any(Option::is_some).then(|| {
+            let names = [format!("`{}`", setup.kernel), detector_title(setup)];
+            names
+                .into_iter()
+                .chain(cells.into_iter().map(Option::unwrap_or_default))
+                .collect()
+        })
+    });
+    let header = ["Kernel", "Detector"]
+        .into_iter()
+        .chain(columns.iter().map(|column| column.1));
+    markdown(header.map(String::from).collect(), rows.collect())
+}

@@ -1,0 +1,224 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The targets, and whether a run met them.
+
+use super::{grouped, markdown, COSTS};
+use super::{BCC, DEPTH_1, IN_TREE, OURS, OURS_ON_STOCK, PROFILING, SAMPLE_100};
+use crate::samples::{Run, Setup};
+
+struct Target {
+    load: String,
+    measure: &'static str,
+    /// Absent if the run left out something that it needs.
+    value: Option<f64>,
+    bound: Bound,
+    /// Allocations that went unrecorded. Leaving work out is no way to meet a target.
+    dropped: f64,
+}
+
+#[derive(Clone, Copy)]
+enum Bound {
+    AtMost(f64),
+    AtLeast(f64),
+    /// At most one part in this many.
+    Fraction(f64),
+}
+
+impl Target {
+    fn row(self) -> Option<Vec<String>> {
+        let value = self.value?;
+        let (shown, bound, met) = match self.bound {
+            Bound::AtMost(most) => (format!("{value:.2}"), format!("≤ {most}"), value <= most),
+            Bound::AtLeast(least) => (format!("{value:.2}"), format!("≥ {least}"), value >= least),
+            Bound::Fraction(parts) => {
+                let shown = if value > 0.0 {
+                    format!("1/{:.1}", 1.0 / value)
+                } else {
+                    "0".into()
+                };
+                (shown, format!("≤ 1/{parts}"), value * parts <= 1.0)
+            }
+        };
+        let verdict = if self.dropped > 0.0 {
+            format!(
+                "**missed**: {} allocations not recorded",
+                grouped(self.dropped)
+            )
+        } else if met {
+            "met".into()
+        } else {
+            "**missed**".into()
+        };
+        Some(vec![self.load, self.measure.into(), shown, bound, verdict])
+    }
+}
+
+fn ratio(above: Option<f64>, below: Option<f64>) -> Option<f64> {
+    Some(above? / below.filter(|&below| below > 0.0)?)
+}
+
+fn targets<'a>(run: &Run<'a>) -> Vec<Target> {
+    use Bound::{AtLeast, AtMost, Fraction};
+    let [pair, mixed, exec, files, tcp] = COSTS;
+    let pair_at = |title: &'static str| (pair.0, title);
+
+    let added =
+        |(load, title): (&str, &str), ours: Setup<'a>, peer: Setup<'a>, bound: Bound| Target {
+            load: title.into(),
+            measure: match peer {
+                BCC => "added cost ÷ bcc's",
+                PROFILING => "added cost ÷ allocation profiling's",
+                _ => "added cost ÷ in-tree's",
+            },
+            value: ratio(run.added(ours, load), run.added(peer, load)),
+            bound,
+            dropped: run.dropped(ours, load),
+        };
+    let other =
+        |load: &str, title: &str, measure: &'static str, value: Option<f64>, bound: Bound| Target {
+            load: title.into(),
+            measure,
+            value,
+            bound,
+            dropped: run.dropped(OURS, load),
+        };
+    let growth = |to: &str, from: &str| ratio(run.median(OURS, to), run.median(OURS, from));
+    let (million, ten_million) = ("1,000,000 live objects", "10,000,000 live objects");
+
+    vec![
+        added(pair, OURS, IN_TREE, Fraction(10.0)),
+        added(pair, OURS_ON_STOCK, BCC, Fraction(10.0)),
+        added(mixed, OURS, IN_TREE, Fraction(8.0)),
+        added(exec, OURS, IN_TREE, Fraction(4.0)),
+        added(files, OURS, IN_TREE, Fraction(4.0)),
+        added(tcp, OURS, IN_TREE, Fraction(4.0)),
+        other(
+            "contention",
+            "The pair on 2 CPUs at once",
+            "cost ÷ that on one",
+            growth("contention.2", "contention.1"),
+            AtMost(1.2),
+        ),
+        other(
+            "heap",
+            million,
+            "metadata, bytes an object",
+            run.metadata(OURS, "heap"),
+            AtMost(64.0),
+        ),
+        other(
+            "heap",
+            million,
+            "speed of a scan ÷ in-tree's",
+            ratio(
+                run.median(IN_TREE, "heap.scan"),
+                run.median(OURS, "heap.scan"),
+            ),
+            AtLeast(3.0),
+        ),
+        other(
+            "heap-large",
+            ten_million,
+            "allocation time an object ÷ that at 1,000,000",
+            growth("heap-large.fill", "heap.fill"),
+            AtMost(1.5),
+        ),
+        other(
+            "heap-large",
+            ten_million,
+            "scan time an object ÷ that at 1,000,000",
+            growth("heap-large.scan", "heap.scan"),
+            AtMost(1.5),
+        ),
+        other(
+            "heap-large",
+            ten_million,
+            "metadata an object ÷ that at 1,000,000",
+            ratio(run.metadata(OURS, "heap-large"), run.metadata(OURS, "heap")),
+            AtMost(1.5),
+        ),
+        other(
+            "report",
+            "Reading 100,000 leaks",
+            "time a leak ÷ that at 10,000",
+            growth("report.large", "report.small"),
+            AtMost(1.2),
+        ),
+        added(
+            pair_at("The pair at `depth=1`"),
+            DEPTH_1,
+            PROFILING,
+            AtMost(1.5),
+        ),
+        added(
+            pair_at("The pair at `sample=100`"),
+            SAMPLE_100,
+            PROFILING,
+            AtMost(1.5),
+        ),
+    ]
+}
+
+pub fn table(run: &Run<'_>) -> String {
+    let header = ["Load", "Measure", "Result", "Target", "Verdict"].map(String::from);
+    markdown(
+        header.into(),
+        targets(run).into_iter().filter_map(Target::row).collect(),
+    )
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn rows(samples: &str) -> Vec<String> {
+        let text = samples.replace(' ', "\t");
+        let rows = targets(&Run::parse(&text).unwrap())
+            .into_iter()
+            .filter_map(Target::row);
+        rows.map(|row| row[2..].join(" ")).collect()
+    }
+
+    const PEERS: &str = "ref none pair 200\nref in-tree pair 10200\n";
+
+    #[test]
+    fn added_cost_leaves_out_the_cost_with_no_detector() {
+        assert_eq!(
+            rows(&format!("{PEERS}ref ours pair 1200")),
+            ["1/10.0 ≤ 1/10 met"]
+        );
+        assert_eq!(
+            rows(&format!("{PEERS}ref ours pair 1250")),
+            ["1/9.5 ≤ 1/10 **missed**"]
+        );
+    }
+
+    #[test]
+    fn a_target_met_by_dropping_allocations_is_missed() {
+        assert_eq!(
+            rows(&format!(
+                "{PEERS}ref ours pair 300\nref ours pair.dropped 7"
+            )),
+            ["1/100.0 ≤ 1/10 **missed**: 7 allocations not recorded"]
+        );
+    }
+
+    #[test]
+    fn a_target_is_not_judged_against_another_kernel() {
+        assert!(rows(&format!("{PEERS}stock ours pair 300")).is_empty());
+    }
+
+    #[test]
+    fn metadata_is_the_free_memory_that_went_missing() {
+        let samples = "ref none heap.free 9000\nref ours heap.free 2000\nref ours heap.objects 100";
+        assert_eq!(rows(samples), ["70.00 ≤ 64 **missed**"]);
+    }
+
+    #[test]
+    fn a_slow_scan_misses_its_target() {
+        assert_eq!(
+            rows("ref in-tree heap.scan 100\nref ours heap.scan 50"),
+            ["2.00 ≥ 3 **missed**"]
+        );
+    }
+}
