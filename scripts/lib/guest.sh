@@ -30,20 +30,32 @@ working_directory() {
 	esac
 }
 
-assemble_guest() {
-	local stage=$1 root=$2 directory=$3 path
-	local modules_directory=/usr/lib/modules/$KERNEL_RELEASE
-	assemble_root "$root"
+# add_project STAGE ROOT: what was built, and the kernel's modules and source.
+add_project() {
+	local stage=$1 root=$2 modules_directory=/usr/lib/modules/$KERNEL_RELEASE
 	share_read_only "$root" "$KERNEL_SOURCE" /usr/src/linux
 	ln -s "$KERNEL_HOME/build" "$stage/modules/build"
 	share_read_only "$root" "$stage/modules" "$modules_directory"
 	[[ ! -d $KERNEL_HOME/modules/kernel ]] ||
 		share_read_only "$root" "$KERNEL_HOME/modules/kernel" "$modules_directory/kernel"
 	share_read_only "$root" "$stage/bin" /usr/local/bin
+}
+
+assemble_guest() {
+	local stage=$1 root=$2 directory=$3 path paths=(${3:+"$3"})
+	assemble_root "$root"
+	if [[ $system ]]; then
+		for path in usr etc var opt boot; do
+			share "$root" "$system/$path" "/$path"
+		done
+	else
+		add_project "$stage" "$root"
+		paths+=("$KERNEL_SOURCE" "$KERNEL_HOME/build" "$PROJECT" "${modules[@]}")
+	fi
 	share "$root" "$stage/io" /.vm/io
 	cp "$PROJECT/scripts/guest-init" "$root/.vm/init"
 	# The guest mounts these at their host paths, once it has its own /tmp.
-	for path in "$KERNEL_SOURCE" "$KERNEL_HOME/build" "$PROJECT" "${modules[@]}" ${directory:+"$directory"}; do
+	for path in "${paths[@]}"; do
 		printf '%s\0' "$path"
 	done | sort -zu >"$root/.vm/shared"
 	local count=0
@@ -110,6 +122,10 @@ run_guest() {
 	# virtiofsd maps the guest's memory. A caller who lays out NUMA nodes does this too.
 	[[ ${qemu_args[*]} == *memdev=* && ${qemu_args[*]} == *-numa* ]] ||
 		qemu+=(-object "memory-backend-memfd,id=ram,size=$memory,share=on" -machine memory-backend=ram)
+	if [[ $initrd ]]; then
+		cp "$initrd" "$stage/initrd"
+		qemu+=(-initrd /stage/initrd)
+	fi
 	qemu+=("${qemu_args[@]}")
 
 	if ((${#command[@]} == 0)) && [[ -t 0 ]]; then
