@@ -218,6 +218,20 @@ fn report_saved_in_version_1_still_opens() {
 }
 
 #[test]
+fn json_is_found_among_other_text_but_two_reports_are_refused() {
+    let (scratch, saved) = (Scratch::new(), include_str!("data/version-1.json"));
+    let report = scratch.report(&format!("From CI:\n```json\n{saved}```\n"), "");
+    assert_eq!(report["summary"]["new"]["count"], 4);
+    assert_eq!(
+        scratch
+            .write("two", saved.repeat(2))
+            .run("report two")
+            .status,
+        2
+    );
+}
+
+#[test]
 fn each_file_gets_the_format_of_its_extension() {
     let scratch = Scratch::new();
     let run = scratch

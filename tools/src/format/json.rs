@@ -4,8 +4,9 @@
 
 use crate::Outcome;
 use crate::leaks::{Group, Report, Role, Rule};
-use crate::model::{Object, Snapshot, Stack, StackTable, Tally};
+use crate::model::{Frame, Object, Snapshot, Stack, StackTable, Tally};
 use anyhow::{Context, Result, ensure};
+use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 use std::fmt::Write;
@@ -91,6 +92,21 @@ pub fn report(report: &Report) -> String {
     document(REPORT, body)
 }
 
+/// The report within a CI log or a Markdown fence. Its first key is `format`, if nothing reordered it.
+pub fn find_report(text: &str) -> Option<&str> {
+    let (before, _) = text.split_once(&format!("\"format\": \"{REPORT}\""))?;
+    let document = &text[before.trim_end().strip_suffix('{')?.len()..];
+    let mut values = serde_json::Deserializer::from_str(document).into_iter::<IgnoredAny>();
+    let is_whole = values.next()?.is_ok();
+    let (first, rest) = document.split_at(values.byte_offset());
+    // A second report must not be dropped in silence. With it, the whole is refused.
+    Some(if is_whole && !rest.contains(REPORT) {
+        first
+    } else {
+        document
+    })
+}
+
 /// Takes back the objects and their stacks. All else is worked out from those again.
 pub fn read_report(text: &str) -> Result<(Snapshot, Vec<String>)> {
     #[derive(Deserialize)]
@@ -100,8 +116,8 @@ pub fn read_report(text: &str) -> Result<(Snapshot, Vec<String>)> {
     }
     #[derive(Deserialize)]
     struct SavedGroup {
-        site: Option<crate::model::Frame>,
-        frames: Vec<crate::model::Frame>,
+        site: Option<Frame>,
+        frames: Vec<Frame>,
         objects: Vec<Object>,
     }
     #[derive(Deserialize)]

@@ -42,10 +42,10 @@ pub fn read_text(path: &Path, limit: u64) -> Result<String> {
 
 /// Gives the records, and warnings about what could not be read.
 fn parse(text: &str) -> Result<(Snapshot, Vec<String>)> {
-    if text.trim_start().starts_with('{') {
-        json::read_report(text)
-    } else {
-        text::parse(text)
+    match json::find_report(text) {
+        Some(document) => json::read_report(document),
+        None if text.trim_start().starts_with('{') => json::read_report(text),
+        None => text::parse(text),
     }
 }
 
