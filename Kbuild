@@ -1,1 +1,46 @@
-obj-m += samples/
+# SPDX-License-Identifier: GPL-2.0
+
+# A kernel with its own kmemleak owns that name, even while it is turned off.
+detector := $(if $(CONFIG_DEBUG_KMEMLEAK),kmemleak_rs,kmemleak)
+
+obj-m += $(detector).o samples/
+$(detector)-y := src/kmemleak_main.o \
+	$(addprefix src/sys/glue/,cpu.o files.o memory.o modules.o probes.o unwind.o worker.o)
+
+# The glue runs inside ftrace's callbacks.
+ccflags-remove-y := $(CC_FLAGS_FTRACE)
+
+export KMEMLEAK_OUTPUT := $(abspath $(obj))
+rustflags-y += $(if $(filter y,$(KMEMLEAK_DEFAULT_OFF)),--cfg default_off)
+
+generated := glue.rs constants.rs layout.rs
+targets += $(generated) src/sys/glue/constants.s src/sys/glue/layout.o
+$(obj)/src/kmemleak_main.o: $(addprefix $(obj)/,$(generated))
+
+quiet_cmd_glue = BINDGEN $@
+      cmd_glue = $(BINDGEN) $< -o $@ --rust-target 1.85 --use-core --ctypes-prefix kernel::ffi \
+	--no-layout-tests --no-doc-comments --with-derive-default --no-prepend-enum-name \
+	--allowlist-item '(kml|KML)_.*' -- -std=gnu11 -funsigned-char
+$(obj)/glue.rs: $(src)/src/sys/glue/glue.h FORCE
+	$(call if_changed,glue)
+
+# What the kernel's headers define, extracted as asm-offsets.h is.
+quiet_cmd_constants = GEN     $@
+      cmd_constants = sed -n 's/.*"->\([A-Z_]*\) [$$]*\([0-9-]*\) .*/pub(crate) const \1: usize = \2_isize as usize;/p' $< >$@
+$(obj)/constants.rs: $(obj)/src/sys/glue/constants.s FORCE
+	$(call if_changed,constants)
+
+# What they do not: the allocators' private structures. These come from the
+# kernel's source where it is at hand, and otherwise from its BTF.
+ifneq ($(and $(if $(CONFIG_DEBUG_INFO_BTF),,y),$(wildcard $(srctree)/mm/slub.c)),)
+layout-types := $(obj)/src/sys/glue/layout.o
+CFLAGS_src/sys/glue/layout.o := -g -w -UMODULE -I$(srctree)/mm
+else
+layout-types := $(firstword $(wildcard $(objtree)/vmlinux) \
+	$(if $(filter $(KERNELRELEASE),$(shell uname -r)),$(wildcard /sys/kernel/btf/vmlinux)))
+endif
+
+quiet_cmd_layout = PAHOLE  $@
+      cmd_layout = PAHOLE=$(PAHOLE) $< "$(layout-types)" >$@
+$(obj)/layout.rs: $(src)/scripts/kbuild/layout $(layout-types) FORCE
+	$(call if_changed,layout)

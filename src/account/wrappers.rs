@@ -1,0 +1,137 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Which frame of a stack an allocation is charged to.
+
+use core::sync::atomic::Ordering;
+
+use kernel::prelude::*;
+
+use super::Accounts;
+use crate::engine::backtrace::Ip;
+use crate::engine::report::Kind;
+use crate::engine::symbol::{self, Symbol};
+use crate::store::StackNode;
+use crate::sys::symbols::Buffer;
+
+/// The allocators, and the functions that do little but call them.
+const BUILT_IN: &str = "*_noprof __kmalloc* ___kmalloc_large_node __do_krealloc __kvmalloc* \
+    __vmalloc* __alloc_pages* __alloc_frozen_pages* alloc_pages_* folio_alloc* \
+    kstrdup* kstrndup kmemdup* kvmemdup memdup_user* vmemdup_user strndup_user kasprintf kvasprintf* \
+    bitmap_alloc* bitmap_zalloc* alloc_cpumask_var_node sock_kmalloc \
+    devm_* __devm_* __devres_alloc_node drmm_k* mempool_alloc* mempool_kmalloc \
+    dma_alloc_attrs dma_direct_alloc* __dma_direct_alloc_pages \
+    get_vm_area_caller __ioremap_caller ioremap* memremap pci_iomap* pci_ioremap* pcim_iomap* \
+    rust_helper_* *6kernel5alloc*";
+
+/// Allocators that are built on others. What they allocate for their own use is charged to them,
+/// and the pages that they hand out are accounted as their objects.
+const LAYERED: [&str; 9] = [
+    "__vmalloc_node_range*",
+    "__vmalloc_area_node",
+    "vm_area_alloc_pages",
+    "alloc_slab_page",
+    "allocate_slab",
+    "new_slab",
+    "___kmalloc_large_node",
+    "pcpu_alloc_pages",
+    "pcpu_populate_chunk",
+];
+
+/// The patterns of the functions that are passed over.
+pub(crate) struct Wrappers {
+    patterns: KVec<KVec<u8>>,
+    /// Changes with the patterns, which outdates what stacks have noted.
+    generation: u32,
+}
+
+impl Wrappers {
+    const MAX_PATTERNS: usize = 1024;
+
+    pub(super) fn new() -> Result<Self> {
+        let mut wrappers = Self {
+            patterns: KVec::new(),
+            generation: 0,
+        };
+        (BUILT_IN.split_ascii_whitespace())
+            .try_for_each(|pattern| wrappers.add(pattern.as_bytes()))?;
+        Ok(wrappers)
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &[u8]> {
+        self.patterns.iter().map(|pattern| &pattern[..])
+    }
+
+    /// Fails with `ENOSPC` if there are too many.
+    pub(crate) fn add(&mut self, pattern: &[u8]) -> Result {
+        if self.iter().any(|known| known == pattern) {
+            return Ok(());
+        } else if self.patterns.len() == Self::MAX_PATTERNS {
+            return Err(ENOSPC);
+        }
+        let mut copy = KVec::new();
+        copy.extend_from_slice(pattern, GFP_KERNEL)?;
+        self.patterns.push(copy, GFP_KERNEL)?;
+        self.generation = self.generation.wrapping_add(1);
+        Ok(())
+    }
+
+    /// Fails with `ENOENT` if it is not there.
+    pub(crate) fn remove(&mut self, pattern: &[u8]) -> Result {
+        let index = self
+            .iter()
+            .position(|known| known == pattern)
+            .ok_or(ENOENT)?;
+        self.patterns.remove(index).map_err(|_| ENOENT)?;
+        self.generation = self.generation.wrapping_add(1);
+        Ok(())
+    }
+}
+
+/// Whom a stack's allocations are put down to.
+#[derive(Clone, Copy)]
+pub(crate) struct Charge {
+    pub(crate) site: Ip,
+    /// False for the detector's own memory, and for pages that are accounted as objects.
+    pub(crate) is_counted: bool,
+}
+
+impl Accounts {
+    pub(crate) fn charge_of(&self, stack: &StackNode) -> Charge {
+        const UNCOUNTED: u32 = 1 << 7;
+        let backtrace = stack.backtrace();
+        let wrappers = self.wrappers.lock();
+        let mut noted = stack.data.attribution.load(Ordering::Relaxed);
+        if noted >> 8 != wrappers.generation << 8 >> 8 {
+            let (index, is_backing) = self.find_site(&wrappers, stack);
+            let is_counted = !is_backing && !self.store.is_own(stack);
+            noted =
+                (wrappers.generation << 8) | if is_counted { 0 } else { UNCOUNTED } | index as u32;
+            stack.data.attribution.store(noted, Ordering::Relaxed);
+        }
+        let frame = backtrace.frames().nth((noted % UNCOUNTED) as usize);
+        Charge {
+            site: backtrace.owner().or(frame).unwrap_or_default(),
+            is_counted: noted & UNCOUNTED == 0,
+        }
+    }
+
+    /// The index of the frame to charge, and whether it takes pages for an allocator above them.
+    fn find_site(&self, wrappers: &Wrappers, stack: &StackNode) -> (usize, bool) {
+        let mut buffer = Buffer::new();
+        let mut site = 0;
+        for (index, ip) in stack.backtrace().frames().enumerate() {
+            site = index;
+            let Some(symbol) = Symbol::parse(self.store.symbols.describe(stack, ip, &mut buffer))
+            else {
+                break;
+            };
+            let fits = |pattern: &[u8]| symbol::matches(pattern, symbol.function());
+            if index > 0 && LAYERED.iter().any(|pattern| fits(pattern.as_bytes())) {
+                return (index, stack.kind() == Kind::Pages);
+            } else if !wrappers.iter().any(fits) {
+                break;
+            }
+        }
+        (site, false)
+    }
+}

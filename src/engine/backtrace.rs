@@ -1,0 +1,70 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A backtrace, in the form in which it is interned.
+
+/// The most frames that a backtrace holds.
+pub(crate) const MAX_DEPTH: usize = 16;
+
+/// A return address. All kernel code on x86-64 lies in the top 2 GiB, so 32 bits hold it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[repr(transparent)]
+pub(crate) struct Ip(pub(crate) u32);
+
+impl Ip {
+    #[inline(always)]
+    pub(crate) fn new(address: usize) -> Self {
+        Self(address as u32)
+    }
+
+    #[inline(always)]
+    pub(crate) fn address(self) -> usize {
+        self.0 as i32 as usize
+    }
+}
+
+/// The frames of an allocation, innermost first, ended by zeros.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(C, align(8))]
+pub(crate) struct Backtrace {
+    pub(crate) frames: [Ip; MAX_DEPTH],
+    /// The call site to charge, if one was named. Otherwise zero.
+    pub(crate) owner: Ip,
+}
+
+impl Backtrace {
+    pub(crate) const WORDS: usize = MAX_DEPTH / 2 + 1;
+
+    pub(crate) fn of_site(site: Ip) -> Self {
+        let mut backtrace = Self::default();
+        backtrace.frames[0] = site;
+        backtrace
+    }
+
+    pub(crate) fn frames(&self) -> impl Iterator<Item = Ip> + '_ {
+        self.frames.iter().copied().take_while(|ip| ip.0 != 0)
+    }
+
+    pub(crate) fn owner(&self) -> Option<Ip> {
+        (self.owner.0 != 0).then_some(self.owner)
+    }
+
+    /// Every address that is ever shown for it.
+    pub(crate) fn addresses(&self) -> impl Iterator<Item = Ip> + '_ {
+        self.frames().chain(self.owner())
+    }
+
+    #[inline(always)]
+    pub(crate) fn to_words(self) -> [u64; Self::WORDS] {
+        core::array::from_fn(|index| match self.frames.get(2 * index..2 * index + 2) {
+            Some([low, high]) => u64::from(low.0) | (u64::from(high.0) << 32),
+            _ => u64::from(self.owner.0),
+        })
+    }
+
+    pub(crate) fn from_words(words: [u64; Self::WORDS]) -> Self {
+        Self {
+            frames: core::array::from_fn(|index| Ip((words[index / 2] >> (index % 2 * 32)) as u32)),
+            owner: Ip(words[Self::WORDS - 1] as u32),
+        }
+    }
+}

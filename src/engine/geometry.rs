@@ -1,0 +1,81 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! How the objects of a slab lie across one of its pages.
+
+use super::PAGE_SIZE;
+
+/// The layout of one slab page, in a word.
+///
+/// Each page has an array of records for the objects that *start* in it. An object's index there
+/// is its offset in the page over the stride, so a hook needs nothing from the slab itself.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Geometry(pub(crate) u64);
+
+impl Geometry {
+    const FIELD: u64 = (1 << 23) - 1;
+    const LEAD_SHIFT: u32 = 23;
+    const SLACK_SHIFT: u32 = 46;
+
+    /// For the page `offset` bytes into a slab whose objects of `size` bytes lie `stride` apart,
+    /// the first at `padding`. `None` if no slab can look like that.
+    pub(crate) fn new(stride: usize, size: usize, padding: usize, offset: usize) -> Option<Self> {
+        let slack = stride.checked_sub(size)?;
+        if stride < 8 || stride as u64 > Self::FIELD || slack >= 1 << 18 || padding > slack {
+            return None;
+        }
+        let lead = (offset % stride + stride - padding) % stride;
+        Some(Self(
+            stride as u64
+                | ((lead as u64) << Self::LEAD_SHIFT)
+                | ((slack as u64) << Self::SLACK_SHIFT),
+        ))
+    }
+
+    #[inline(always)]
+    pub(crate) fn stride(self) -> usize {
+        (self.0 & Self::FIELD) as usize
+    }
+
+    /// The bytes that the object's owner may use.
+    #[inline(always)]
+    pub(crate) fn size(self) -> usize {
+        self.stride()
+            .wrapping_sub((self.0 >> Self::SLACK_SHIFT) as usize)
+    }
+
+    /// How far into an object the page begins.
+    #[inline(always)]
+    fn lead(self) -> usize {
+        ((self.0 >> Self::LEAD_SHIFT) & Self::FIELD) as usize
+    }
+
+    /// The length of the page's record array.
+    pub(crate) fn slots(self) -> usize {
+        PAGE_SIZE.div_ceil(self.stride().max(8))
+    }
+
+    /// The index of the object at `start`, which is less than [`Self::slots`].
+    #[inline(always)]
+    pub(crate) fn index(self, start: usize) -> usize {
+        ((start % PAGE_SIZE) as u32 / (self.stride() as u32).max(8)) as usize
+    }
+
+    /// The start of the object with that index in `page`.
+    #[inline(always)]
+    pub(crate) fn start(self, page: usize, index: usize) -> usize {
+        let first = match self.lead() {
+            0 => 0,
+            lead => self.stride().wrapping_sub(lead),
+        };
+        page.wrapping_add(first)
+            .wrapping_add(index.wrapping_mul(self.stride()))
+    }
+
+    /// The start of the object that `address`, in this page, points into.
+    #[inline(always)]
+    pub(crate) fn containing(self, address: usize) -> Option<usize> {
+        let within =
+            ((address % PAGE_SIZE + self.lead()) as u32).checked_rem(self.stride() as u32)?;
+        ((within as usize) < self.size()).then(|| address.wrapping_sub(within as usize))
+    }
+}

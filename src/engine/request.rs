@@ -1,0 +1,75 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The requests of `kmemleak.d/query`.
+
+use super::command::{number, Fault};
+use super::record::Stamp;
+
+/// Which allocations a request is about.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Filter {
+    pub(crate) min_age_ms: u64,
+    pub(crate) min_size: usize,
+    pub(crate) max_size: Option<usize>,
+    pub(crate) since: Option<Stamp>,
+}
+
+impl Filter {
+    fn parse<'a>(words: impl Iterator<Item = &'a [u8]>) -> Result<Self, Fault> {
+        let mut filter = Self::default();
+        for word in words {
+            let mut parts = word.splitn(2, |&byte| byte == b'=');
+            let key = parts.next().unwrap_or_default();
+            let value = number(parts.next().unwrap_or_default());
+            match key {
+                b"min_age_ms" => filter.min_age_ms = value?,
+                b"min_size" => filter.min_size = value? as usize,
+                b"max_size" => filter.max_size = Some(value? as usize),
+                b"since" => filter.since = Some(Stamp(value?)),
+                _ => return Err(Fault::Unknown),
+            }
+        }
+        Ok(filter)
+    }
+
+    pub(crate) fn admits(&self, size: usize, stamp: Stamp, age_ms: u64) -> bool {
+        age_ms >= self.min_age_ms
+            && size >= self.min_size
+            && self.max_size.is_none_or(|most| size <= most)
+            && self.since.is_none_or(|since| !stamp.is_before(since))
+    }
+}
+
+/// A request. docs/interface.md says what each one means.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Request<'a> {
+    Leaks,
+    Mark,
+    Audit(Filter),
+    Canary,
+    Usage(Filter),
+    Objects(Filter),
+    Why(usize),
+    Module(&'a [u8]),
+}
+
+impl<'a> Request<'a> {
+    pub(crate) fn parse(text: &'a [u8]) -> Result<Self, Fault> {
+        let mut words = (text.split(u8::is_ascii_whitespace)).filter(|word| !word.is_empty());
+        let request = match words.next().unwrap_or_default() {
+            b"leaks" => Self::Leaks,
+            b"mark" => Self::Mark,
+            b"canary" => Self::Canary,
+            b"audit" => Self::Audit(Filter::parse(&mut words)?),
+            b"usage" => Self::Usage(Filter::parse(&mut words)?),
+            b"objects" => Self::Objects(Filter::parse(&mut words)?),
+            b"why" => Self::Why(number(words.next().unwrap_or_default())? as usize),
+            b"module" => Self::Module(words.next().ok_or(Fault::Unknown)?),
+            _ => return Err(Fault::Unknown),
+        };
+        match words.next() {
+            None => Ok(request),
+            Some(_) => Err(Fault::Unknown),
+        }
+    }
+}

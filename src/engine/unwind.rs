@@ -1,0 +1,291 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Unwinding from cached rules.
+//!
+//! How to get from a frame to its caller's is a function of the return address alone. The
+//! kernel's unwinder looks that up afresh at every step. Here it is asked once for each address,
+//! on a made-up stack whose words reveal what it did, and the answer is replayed from a table.
+
+use core::sync::atomic::{AtomicU64, Ordering};
+
+use super::backtrace::Ip;
+use super::ranges::Span;
+use super::WORD;
+
+/// The registers that identify a frame.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Frame {
+    pub(crate) ip: usize,
+    pub(crate) sp: usize,
+    pub(crate) bp: usize,
+}
+
+/// How to find the caller of the frame at some address.
+///
+/// Bits 0 to 15 are what to add to get its `sp`. Bits 16 to 23 say how many words below that it
+/// saved `bp`, if it did. The rest are flags.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Rule(u32);
+
+impl Rule {
+    const FROM_BP: u32 = 1 << 24;
+    const HIDDEN: u32 = 1 << 25;
+    /// The frame is the last: the entry of a system call, an interrupt or a thread.
+    pub(crate) const END: Self = Self(1 << 26);
+    /// Only the kernel's unwinder can go on from here.
+    pub(crate) const UNSURE: Self = Self(1 << 27);
+
+    /// Marks a frame of the detector or the tracer, which no backtrace starts with.
+    pub(crate) fn hidden(self) -> Self {
+        Self(self.0 | Self::HIDDEN)
+    }
+
+    #[inline(always)]
+    pub(crate) fn is_hidden(self) -> bool {
+        self.0 & Self::HIDDEN != 0
+    }
+
+    #[inline(always)]
+    fn is(self, flag: Self) -> bool {
+        self.0 & flag.0 != 0
+    }
+
+    #[inline(always)]
+    fn is_plain(self) -> bool {
+        self.0 & (Self::FROM_BP | Self::END.0 | Self::UNSURE.0) == 0
+    }
+}
+
+/// A made-up stack, on which one step of an unwinder shows which rule it followed.
+///
+/// Each word holds its own index under a tag. `sp` and `bp` point into zones far apart.
+#[derive(Debug)]
+pub(crate) struct Bench(pub(crate) [usize; Self::WORDS]);
+
+impl Bench {
+    pub(crate) const WORDS: usize = 2048;
+    const TAG: usize = 0x5a5a << 32;
+    const SP_ZONE: Span = Span {
+        start: WORD,
+        end: 1024 * WORD,
+    };
+    const BP: usize = 1280 * WORD;
+    const BP_ZONE: Span = Span {
+        start: Self::BP,
+        end: 1536 * WORD,
+    };
+    /// Where the word at `sp` points, as the link to the previous stack does on an IRQ stack.
+    const OTHER_STACK: usize = 1536 * WORD;
+
+    /// Fills the bench in. It must not move afterwards.
+    pub(crate) fn lay_out(&mut self) {
+        for (index, word) in self.0.iter_mut().enumerate() {
+            *word = Self::TAG | index;
+        }
+        self.0[0] = self.base().wrapping_add(Self::OTHER_STACK);
+    }
+
+    fn base(&self) -> usize {
+        self.0.as_ptr() as usize
+    }
+
+    pub(crate) fn start(&self, ip: usize) -> Frame {
+        Frame {
+            ip,
+            sp: self.base(),
+            bp: self.base().wrapping_add(Self::BP),
+        }
+    }
+
+    /// The rule that led from [`Self::start`] to `caller`.
+    pub(crate) fn infer(&self, caller: Frame) -> Rule {
+        let sp = caller.sp.wrapping_sub(self.base());
+        let offset = if Self::SP_ZONE.contains(sp) {
+            sp as u32
+        } else if Self::BP_ZONE.contains(sp) {
+            (sp - Self::BP) as u32 | Rule::FROM_BP
+        } else if Span::from(Self::OTHER_STACK..Self::WORDS * WORD).contains(sp) {
+            return Rule::END;
+        } else {
+            return Rule::UNSURE;
+        };
+        if sp % WORD != 0 || self.0.get(sp / WORD - 1) != Some(&caller.ip) {
+            return Rule::UNSURE;
+        }
+        if caller.bp == self.start(0).bp {
+            return Rule(offset);
+        }
+        let saved_at = if caller.bp == self.0[0] {
+            0
+        } else {
+            caller.bp ^ Self::TAG
+        };
+        match (sp / WORD).checked_sub(saved_at) {
+            Some(below @ 1..=255) => Rule(offset | ((below as u32) << 16)),
+            _ => Rule::UNSURE,
+        }
+    }
+}
+
+/// The rules learned so far. Each address has two places. All zeros is an empty table.
+#[derive(Debug)]
+pub(crate) struct Rules([AtomicU64; Self::SIZE]);
+
+impl Default for Rules {
+    fn default() -> Self {
+        Self([const { AtomicU64::new(0) }; Self::SIZE])
+    }
+}
+
+impl Rules {
+    const SIZE: usize = 1 << 15;
+
+    #[inline(always)]
+    fn first_place(&self, ip: usize) -> &AtomicU64 {
+        &self.0[ip % Self::SIZE]
+    }
+
+    fn second_place(&self, ip: usize) -> &AtomicU64 {
+        &self.0[((ip as u32).wrapping_mul(0x9e37_79b9) >> (32 - Self::SIZE.ilog2())) as usize]
+    }
+
+    #[inline(always)]
+    fn held(place: &AtomicU64, ip: usize) -> Option<Rule> {
+        let word = place.load(Ordering::Relaxed);
+        (word as i64 >> 32 == ip as i64).then_some(Rule(word as u32))
+    }
+
+    /// The rule for `ip`. `learn` is asked if it is not known, and should [`Self::insert`] it.
+    #[inline(always)]
+    pub(crate) fn get(&self, ip: usize, learn: &impl Fn(usize) -> Rule) -> Rule {
+        match Self::held(self.first_place(ip), ip) {
+            Some(rule) => rule,
+            None => self.get_slowly(ip, learn),
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn get_slowly(&self, ip: usize, learn: &impl Fn(usize) -> Rule) -> Rule {
+        Self::held(self.second_place(ip), ip).unwrap_or_else(|| learn(ip))
+    }
+
+    pub(crate) fn insert(&self, ip: usize, rule: Rule) {
+        let word = ((ip as u64) << 32) | u64::from(rule.0);
+        let (first, second) = (self.first_place(ip), self.second_place(ip));
+        // With both taken, take either in turn, so that no two addresses evict each other for ever.
+        let (in_first, in_second) = (
+            first.load(Ordering::Relaxed),
+            second.load(Ordering::Relaxed),
+        );
+        let use_first =
+            in_first == 0 || in_second != 0 && (in_first ^ in_second).count_ones() % 2 == 0;
+        if use_first { first } else { second }.store(word, Ordering::Relaxed);
+    }
+
+    /// Forgets the rules of code that is going away.
+    pub(crate) fn forget(&self, code: Span) {
+        for place in &self.0 {
+            let word = place.load(Ordering::Relaxed);
+            if code.contains((word as i64 >> 32) as usize) {
+                let _ = place.compare_exchange(word, 0, Ordering::Relaxed, Ordering::Relaxed);
+            }
+        }
+    }
+}
+
+/// A stack that can be read.
+pub(crate) trait Stack {
+    /// The word at `address`, or `None` if that is not on the stack.
+    fn word(&self, address: usize) -> Option<usize>;
+}
+
+/// The rules cannot finish this walk.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Unsure;
+
+/// A walk up a stack.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Walk {
+    pub(crate) ip: usize,
+    pub(crate) sp: usize,
+    /// Few frames need `bp`, so only where it was last saved is noted. Zero means `first_bp`.
+    bp_at: usize,
+    first_bp: usize,
+}
+
+impl Walk {
+    /// Bounds the hidden frames that a backtrace may start with.
+    pub(crate) const MAX_HIDDEN: usize = 12;
+
+    #[inline(always)]
+    pub(crate) fn new(Frame { ip, sp, bp }: Frame) -> Self {
+        Self {
+            ip,
+            sp,
+            bp_at: 0,
+            first_bp: bp,
+        }
+    }
+
+    /// Moves to the caller by the frame's `rule`. False if there is none.
+    #[inline(always)]
+    pub(crate) fn step(&mut self, rule: Rule, stack: &impl Stack) -> Result<bool, Unsure> {
+        if !rule.is_plain() {
+            if rule.is(Rule::UNSURE) {
+                return Err(Unsure);
+            } else if rule.is(Rule::END) {
+                return Ok(false);
+            }
+            self.sp = match self.bp_at {
+                0 => self.first_bp,
+                at => stack.word(at).ok_or(Unsure)?,
+            };
+        }
+        self.sp = self.sp.wrapping_add(usize::from(rule.0 as u16));
+        self.ip = stack.word(self.sp.wrapping_sub(WORD)).ok_or(Unsure)?;
+        let below = usize::from((rule.0 >> 16) as u8);
+        if below != 0 {
+            self.bp_at = self.sp.wrapping_sub(below * WORD);
+        }
+        Ok(true)
+    }
+
+    /// Moves past the hidden frames, and gives the rule of the first other one.
+    #[inline(always)]
+    pub(crate) fn skip_hidden(
+        &mut self,
+        rule_for: &impl Fn(usize) -> Rule,
+        stack: &impl Stack,
+    ) -> Result<Rule, Unsure> {
+        for _ in 0..Self::MAX_HIDDEN {
+            let rule = rule_for(self.ip);
+            if !rule.is_hidden() {
+                return Ok(rule);
+            } else if !self.step(rule, stack)? {
+                break;
+            }
+        }
+        Err(Unsure)
+    }
+
+    /// Fills `frames`, or as many of them as the stack has.
+    #[inline(always)]
+    pub(crate) fn collect(
+        mut self,
+        rule_for: &impl Fn(usize) -> Rule,
+        stack: &impl Stack,
+        frames: &mut [Ip],
+    ) -> Result<(), Unsure> {
+        let mut rule = self.skip_hidden(rule_for, stack)?;
+        // The last frame is stepped from as well: only its rule tells a trampoline from a caller.
+        for frame in frames {
+            *frame = Ip::new(self.ip);
+            if !self.step(rule, stack)? {
+                break;
+            }
+            rule = rule_for(self.ip);
+        }
+        Ok(())
+    }
+}

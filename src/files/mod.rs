@@ -1,0 +1,119 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What user space sees. `docs/interface.md` describes each file.
+
+mod allocinfo;
+mod json;
+pub(crate) mod log;
+mod query;
+mod report;
+mod small;
+mod trace;
+
+use kernel::prelude::*;
+use kernel::str::CString;
+use kernel::sync::Arc;
+
+use crate::detector::Detector;
+use crate::engine::command::boot_parameter;
+use crate::engine::escape::Plain;
+use crate::settings::Mode;
+use crate::sys::file::Node;
+use crate::sys::log;
+use crate::sys::sysctl::Switch;
+
+/// A kernel with allocation profiling has the file and the setting of its own.
+const KERNEL_PROFILES: bool = cfg!(CONFIG_MEM_ALLOC_PROFILING);
+
+/// What `sysctl.vm.mem_profiling=` asked for at boot.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Profiling {
+    On,
+    Off,
+    Never,
+}
+
+impl Profiling {
+    /// Also has the hooks act on it.
+    pub(crate) fn at_boot(command_line: &[u8]) -> Self {
+        let name = match KERNEL_PROFILES {
+            true => "sysctl.vm.kmemleak_mem_profiling",
+            false => "sysctl.vm.mem_profiling",
+        };
+        // A second word, after a comma, is about how upstream stores its tags.
+        let value = boot_parameter(command_line, name)
+            .and_then(|value| value.split(|&byte| byte == b',').next());
+        let profiling = match value {
+            None | Some(b"1") => Self::On,
+            Some(b"0") => Self::Off,
+            Some(b"never") => Self::Never,
+            Some(other) => {
+                log!(
+                    pr_notice,
+                    "{name} takes 0, 1 or never, not \"{}\"",
+                    Plain(other)
+                );
+                Self::On
+            }
+        };
+        switch_profiling(profiling == Self::On);
+        profiling
+    }
+}
+
+extern "C" fn switch_profiling(on: bool) {
+    Mode::UNCHARGED.set(!on);
+}
+
+/// The registration of all of the files.
+pub(crate) struct Files {
+    _report: Node<Detector>,
+    _directory: Node<Detector>,
+    _allocinfo: Option<Node<Detector>>,
+    _switch: Switch,
+}
+
+impl Files {
+    pub(crate) fn new(detector: &Arc<Detector>, profiling: Profiling) -> Result<Self> {
+        let name = |suffix| CString::try_from_fmt(fmt!("{}{}", crate::NAME, suffix));
+        let explain = |error: &Error| log!(pr_err, "cannot create the files in debugfs: {error:?}");
+        let report = Node::debug_file::<report::Report>(&name("")?, 0o600, detector.clone())
+            .inspect_err(explain)?;
+        let directory =
+            Node::debug_directory(&name(".d")?, detector.clone()).inspect_err(explain)?;
+        directory.add::<small::Small<small::Version>>(c"version", 0o400)?;
+        directory.add::<small::Small<small::Stats>>(c"stats", 0o400)?;
+        directory.add::<small::Small<small::Wrappers>>(c"wrappers", 0o600)?;
+        directory.add::<query::Query>(c"query", 0o600)?;
+        directory.add::<trace::Trace>(c"trace", 0o400)?;
+
+        let mut allocinfo = None;
+        if profiling != Profiling::Never && KERNEL_PROFILES {
+            directory.add::<allocinfo::Allocinfo>(c"allocinfo", 0o400)?;
+        } else if profiling != Profiling::Never {
+            allocinfo = Some(Node::proc_file::<allocinfo::Allocinfo>(
+                c"allocinfo",
+                detector.clone(),
+            )?);
+        }
+        let setting = if KERNEL_PROFILES {
+            c"kmemleak_mem_profiling"
+        } else {
+            c"mem_profiling"
+        };
+        let changed =
+            (profiling != Profiling::Never).then_some(switch_profiling as extern "C" fn(bool));
+        Ok(Self {
+            _report: report,
+            _directory: directory,
+            _allocinfo: allocinfo,
+            _switch: Switch::new(setting, profiling == Profiling::On, changed)?,
+        })
+    }
+}
+
+/// The start of what someone wrote, for the log.
+fn quote(text: &[u8]) -> Plain<'_> {
+    let text = text.strip_suffix(b"\n").unwrap_or(text);
+    Plain(&text[..text.len().min(64)])
+}

@@ -1,0 +1,169 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `kmemleak.d/query`: write a request, read the answer.
+
+use core::fmt::{self, Write};
+
+use kernel::prelude::*;
+use kernel::sync::Arc;
+
+use super::{json, quote};
+use crate::account::{admits, sort_by_age, Accounts, Listing};
+use crate::detector::{Detector, State};
+use crate::engine::record::Stamp;
+use crate::engine::request::{Filter, Request};
+use crate::scan::{self, Canary};
+use crate::store::Space;
+use crate::sys::file::{File, Output};
+use crate::sys::watch::ModuleName;
+use crate::sys::{clock, complain};
+
+struct Answer {
+    listing: Listing,
+    time: Stamp,
+    is_mark: bool,
+    is_judged: bool,
+    is_accurate: bool,
+}
+
+pub(super) struct Query {
+    detector: Arc<Detector>,
+    answer: Option<Answer>,
+    canary: Option<Canary>,
+}
+
+impl Query {
+    #[inline(never)]
+    fn answer(&mut self, request: Request<'_>) -> Result<Answer> {
+        // Held throughout, so that the hooks cannot go while objects are being judged.
+        let state = self.detector.state.lock()?;
+        let listing = match request {
+            Request::Leaks => state.report(true)?,
+            Request::Mark => state.accounts().map(|_| Listing::default())?,
+            Request::Audit(filter) => audit(state.accounts()?, filter)?,
+            Request::Canary => {
+                let accounts = state.accounts()?;
+                let address = self.canary.insert(Canary::new()?).address();
+                let walk = accounts.store.walk()?;
+                let mut listing = Listing::default();
+                listing.add(accounts, &walk.find(Space::Virtual, address).ok_or(ENOENT)?)?;
+                listing
+            }
+            Request::Usage(filter) => state.accounts()?.by_stack(filter)?,
+            Request::Objects(filter) => Listing::of_allocations(state.accounts()?, filter)?,
+            Request::Why(address) => why(&state, address)?,
+            Request::Module(name) => module(state.accounts()?, name)?,
+        };
+        Ok(Answer {
+            listing,
+            time: clock::now(),
+            is_mark: request == Request::Mark,
+            is_judged: matches!(request, Request::Why(_) | Request::Module(_)),
+            is_accurate: state
+                .records
+                .as_ref()
+                .is_none_or(|records| records.accounts.is_accurate()),
+        })
+    }
+}
+
+fn audit(accounts: &Accounts, filter: Filter) -> Result<Listing> {
+    scan::settle()?;
+    let (walk, now) = (accounts.store.walk()?, clock::now());
+    let mut leaks = scan::audit(&walk, |object| admits(&filter, object, now))?;
+    sort_by_age(&mut leaks);
+    let mut listing = Listing::of_leaks(accounts, &leaks)?;
+    listing.link_leaks(&walk, &leaks)?;
+    Ok(listing)
+}
+
+fn why(state: &State, address: usize) -> Result<Listing> {
+    let accounts = state.accounts()?;
+    let walk = accounts.store.walk()?;
+    let object = walk.locate(address)?.ok_or(ENOENT)?;
+    Listing::explaining(accounts, &walk, object, state.scan_stacks)
+}
+
+fn module(accounts: &Accounts, name: &[u8]) -> Result<Listing> {
+    let name = ModuleName::new(name).ok_or(ENOENT)?;
+    if name.is_loaded() {
+        return Err(EBUSY);
+    }
+    let departure = accounts.store.symbols.departure(&name).ok_or(ENOENT)?;
+    let mut answer = Listing::default();
+    accounts.left_behind(&[departure], |_, listing| answer = listing)?;
+    Ok(answer)
+}
+
+impl File for Query {
+    type Owner = Detector;
+
+    const MAX_WRITE: usize = 256;
+    const WRITE_REWINDS: bool = true;
+
+    fn open(detector: Arc<Detector>) -> Result<Self> {
+        Ok(Self {
+            detector,
+            answer: None,
+            canary: None,
+        })
+    }
+
+    fn prepare(&mut self, _index: usize, _may_block: bool) -> Result {
+        Ok(())
+    }
+
+    fn end(&self) -> usize {
+        self.answer.as_ref().map_or(0, |Answer { listing, .. }| {
+            listing.catalog.stack_count()
+                + listing.items.len()
+                + listing.usages.len()
+                + listing.pointers.len()
+                + 1
+        })
+    }
+
+    fn show(&self, mut index: usize, out: &mut Output<'_>) -> fmt::Result {
+        let Some(answer @ Answer { listing, .. }) = &self.answer else {
+            return Ok(());
+        };
+        let catalog = &listing.catalog;
+        // The sections follow one another. This gives the index within one, if it is there.
+        let mut within = |length: usize| {
+            let found = (index < length).then_some(index);
+            index = index.saturating_sub(length);
+            found
+        };
+        if let Some(id) = within(catalog.stack_count()) {
+            json::stack(out, catalog, id as u32)
+        } else if let Some(index) = within(listing.items.len()) {
+            json::object(out, listing, index, answer.time, answer.is_judged)
+        } else if let Some(index) = within(listing.usages.len()) {
+            json::usage(out, catalog, &listing.usages[index])
+        } else if let Some(index) = within(listing.pointers.len()) {
+            json::link(out, catalog, &listing.pointers[index])
+        } else {
+            if answer.is_mark {
+                writeln!(out, r#"{{"type":"mark","value":{}}}"#, answer.time.0)?;
+            }
+            writeln!(out, r#"{{"type":"end","accurate":{}}}"#, answer.is_accurate)
+        }
+    }
+
+    fn write(&mut self, text: &[u8], length: usize) -> Result {
+        self.answer = None;
+        if length > text.len() {
+            complain!(
+                "query: refused {length} bytes: a request has at most {}",
+                Self::MAX_WRITE
+            );
+            return Err(EINVAL);
+        }
+        let request = Request::parse(text).map_err(|fault| {
+            complain!("query: refused \"{}\": {fault}", quote(text));
+            EINVAL
+        })?;
+        self.answer = Some(self.answer(request)?);
+        Ok(())
+    }
+}

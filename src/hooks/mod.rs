@@ -1,0 +1,74 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Turns the allocators' events into records.
+//!
+//! Hooks run in any context, so they never sleep, never take a lock that another CPU can hold,
+//! and never call the slab allocator. An allocation that they cannot record stays unknown, and is
+//! a root. A missed free could invent a leak, so frees are never sampled or dropped.
+
+mod annotations;
+mod origin;
+mod pages;
+mod percpu;
+mod slab;
+mod vmalloc;
+
+use kernel::prelude::*;
+use kernel::sync::Arc;
+
+pub(crate) use self::annotations::annotate;
+pub(crate) use self::origin::Sampler;
+use crate::settings::Mode;
+use crate::store::Store;
+use crate::sys::annotations::Annotations;
+use crate::sys::memory;
+use crate::sys::probe::{Handler, Probe, When};
+use crate::sys::tracepoint::Tracepoints;
+
+/// A function to hook, when, and the handler that is written for that.
+type Hook = (&'static CStr, When, Handler<Store>);
+
+/// The registration of every hook.
+pub(crate) struct Hooks {
+    // Fields drop in order, so the hooks on frees are the first to come and the last to go.
+    _annotations: Annotations,
+    allocations: KVec<Probe<Store>>,
+    _tracepoints: Tracepoints<Store>,
+    frees: KVec<Probe<Store>>,
+}
+
+impl Hooks {
+    pub(crate) fn new(store: &Arc<Store>) -> Result<Self> {
+        Mode::SCRUBBED.set(!memory::is_zeroed_by_kernel());
+        let frees = Self::attach(store, &[slab::FREES, slab::NOLOCK_FREES, vmalloc::FREES])?;
+        let tracepoints = Tracepoints::new(store.clone())?;
+        let allocations = Self::attach(
+            store,
+            &[slab::ALLOCATIONS, vmalloc::ALLOCATIONS, pages::HOOKS],
+        )?;
+        Ok(Self {
+            _annotations: Annotations::new(store.clone()),
+            allocations,
+            _tracepoints: tracepoints,
+            frees,
+        })
+    }
+
+    fn attach(store: &Arc<Store>, hooks: &[&[Hook]]) -> Result<KVec<Probe<Store>>> {
+        let mut probes = KVec::new();
+        for &(function, when, handler) in hooks.iter().copied().flatten() {
+            // SAFETY: A `Hook` pairs a function with its handler.
+            probes.push(
+                unsafe { Probe::new(function, when, store.clone(), handler) }?,
+                GFP_KERNEL,
+            )?;
+        }
+        Ok(probes)
+    }
+
+    /// Allocations, and frees, that the kernel's tracer knows it did not pass on.
+    pub(crate) fn missed(&self) -> (usize, usize) {
+        let sum = |probes: &[Probe<Store>]| probes.iter().map(Probe::missed).sum();
+        (sum(&self.allocations), sum(&self.frees))
+    }
+}

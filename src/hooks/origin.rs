@@ -1,0 +1,161 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What all hooks on allocations share: whether to record one, and who made it.
+
+use core::sync::atomic::{AtomicU64, Ordering};
+
+use kernel::prelude::*;
+
+use crate::engine::backtrace::{Backtrace, Ip, MAX_DEPTH};
+use crate::engine::record::{Entry, Flags, Head, StackId};
+use crate::engine::report::Kind;
+use crate::engine::unwind::Frame;
+use crate::settings::{self, Mode};
+use crate::store::{Loss, Store};
+use crate::sys::cpu::PerCpu;
+use crate::sys::probe::Call;
+use crate::sys::{clock, unwinder};
+
+struct Seed(AtomicU64);
+
+// SAFETY: It is an atomic integer.
+unsafe impl Zeroable for Seed {}
+
+/// Draws afresh for each allocation, so that no pattern in a workload can fall in step with it.
+pub(crate) struct Sampler(PerCpu<Seed>);
+
+impl Sampler {
+    pub(crate) fn new() -> Result<Self> {
+        let seeds = PerCpu::<Seed>::new()?;
+        for (cpu, seed) in (1u64..).zip(seeds.iter()) {
+            seed.0
+                .store(clock::now().0.wrapping_mul(cpu) | 1, Ordering::Relaxed);
+        }
+        Ok(Self(seeds))
+    }
+
+    /// A multiplicative generator, whose high bits are good. An interrupt may repeat a draw.
+    #[inline(always)]
+    pub(super) fn picks(&self) -> bool {
+        let seed = &self.0.local().0;
+        let next = seed
+            .load(Ordering::Relaxed)
+            .wrapping_mul(0xf135_7aea_2e62_a9c5);
+        seed.store(next, Ordering::Relaxed);
+        (next >> 32) as u32 <= settings::sample_threshold()
+    }
+}
+
+/// Where a backtrace begins.
+#[derive(Clone, Copy)]
+pub(super) struct Origin {
+    /// The allocator's caller, if the event says.
+    site: Option<Ip>,
+    /// The allocator, if it has returned and so is no longer on the stack.
+    returned_from: Option<Ip>,
+    frame: Frame,
+}
+
+impl Origin {
+    /// In the hook that this is inlined into.
+    #[inline(always)]
+    pub(super) fn here(site: Option<usize>) -> Self {
+        Self {
+            site: site.map(Ip::new),
+            returned_from: None,
+            frame: unwinder::here(),
+        }
+    }
+
+    pub(super) fn returning(call: &Call) -> Self {
+        Self {
+            site: Some(Ip::new(call.caller().ip)),
+            returned_from: Some(Ip::new(call.function())),
+            frame: call.caller(),
+        }
+    }
+}
+
+impl Store {
+    /// Whether an allocation of this size is to be tracked.
+    #[inline(always)]
+    pub(super) fn selects(&self, mode: Mode, size: usize) -> bool {
+        (!mode.is(Mode::SAMPLED) || self.sampler.picks())
+            && (!mode.is(Mode::BOUNDED) || settings::is_within_bounds(size))
+    }
+
+    #[inline(always)]
+    pub(super) fn stack_of(&self, mode: Mode, origin: Origin, kind: Kind) -> Result<StackId, Loss> {
+        /// Where the event names no call site, or one inside the allocator, the caller's frame
+        /// must be among those that are kept.
+        const MIN_LAYERED_DEPTH: usize = 6;
+
+        let mut depth = (settings::DEPTH.get() as usize).min(MAX_DEPTH);
+        match origin.site {
+            _ if matches!(kind, Kind::Pages | Kind::Vmalloc | Kind::Ioremap) => {
+                depth = depth.max(MIN_LAYERED_DEPTH)
+            }
+            Some(site) if mode.is(Mode::SHALLOW) => return self.intern_site(site, kind),
+            _ => {}
+        }
+        let mut backtrace = Backtrace::default();
+        let frames = match (origin.returned_from, &mut backtrace.frames[..depth]) {
+            (Some(allocator), [first, rest @ ..]) => {
+                *first = allocator;
+                rest
+            }
+            (_, frames) => frames,
+        };
+        self.unwinder.capture(origin.frame, frames);
+        if mode.is(Mode::CHECKED) {
+            self.unwinder.check(origin.frame, frames);
+        }
+        self.intern(&backtrace, kind)
+    }
+
+    /// The record of an allocation made now.
+    #[inline(always)]
+    pub(super) fn entry_with(&self, mode: Mode, stack: StackId) -> Result<Entry, Loss> {
+        let (name, pid) = self.names.current(&self.pool)?;
+        let flags = if mode.is(Mode::UNCHARGED) {
+            Flags::UNCHARGED
+        } else {
+            Flags::NONE
+        };
+        Ok(Entry {
+            head: Head::new(stack, name, pid, flags),
+            stamp: clock::now(),
+        })
+    }
+
+    /// Like the two above together, for hooks that are not worth a copy of the unwinder each.
+    #[inline(never)]
+    pub(super) fn entry_from(&self, mode: Mode, origin: Origin, kind: Kind) -> Result<Entry, Loss> {
+        self.entry_with(mode, self.stack_of(mode, origin, kind)?)
+    }
+
+    /// Ends a hook on an allocation: traces it if it was recorded, and counts it if not.
+    #[inline(always)]
+    pub(super) fn conclude(
+        &self,
+        mode: Mode,
+        recorded: Result<(), Loss>,
+        kind: Kind,
+        address: usize,
+        size: usize,
+    ) {
+        match recorded {
+            Ok(()) if mode.is(Mode::TRACED) => self.trace.add(false, kind, address, size),
+            Ok(()) => {}
+            Err(loss) => self.lose(loss),
+        }
+    }
+
+    /// Ends a hook on a free, which gives the kind and size of what was tracked there.
+    #[inline(always)]
+    pub(super) fn conclude_free(&self, address: usize, tracked: Option<(Kind, usize)>) {
+        if let Some((kind, size)) = tracked.filter(|_| Mode::current().is(Mode::TRACED)) {
+            self.trace.add(true, kind, address, size);
+        }
+    }
+}

@@ -1,0 +1,88 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The page allocator. Pages are accounted, and never judged.
+
+use super::origin::Origin;
+use super::slab::addresses;
+use super::Hook;
+use crate::engine::record::Entry;
+use crate::engine::report::Kind;
+use crate::engine::PAGE_SIZE;
+use crate::settings::Mode;
+use crate::store::Store;
+use crate::sys::clock;
+use crate::sys::memory::Pfn;
+use crate::sys::probe::{Call, When};
+use crate::sys::tracepoint::{Gfp, PageHooks};
+
+pub(super) const HOOKS: &[Hook] = &[
+    (c"alloc_pages_bulk_noprof", When::Return, allocated_in_bulk),
+    #[cfg(CONFIG_MIGRATION)]
+    (c"folio_migrate_flags", When::Entry, migrated),
+];
+
+impl PageHooks for Store {
+    #[inline(always)]
+    unsafe fn pages_allocated(&self, first: Pfn, count: usize, gfp: Gfp) {
+        let (mode, size) = (Mode::current(), count.wrapping_mul(PAGE_SIZE));
+        if mode.is(Mode::SCRUBBED) && !gfp.is_zeroed() && !gfp.is_movable() {
+            // SAFETY: The pages are new, and nothing is promised about their contents.
+            unsafe { (first.address() as *mut u8).write_bytes(0, size) };
+        }
+        if mode.is(Mode::UNCHARGED) || !self.selects(mode, size) || self.pool.is_allocating() {
+            return;
+        }
+        let recorded = (self.stack_of(mode, Origin::here(None), Kind::Pages))
+            .and_then(|stack| self.entry_with(mode, stack))
+            .map(|entry| self.add_pages(first, count, entry));
+        self.conclude(mode, recorded, Kind::Pages, first.address(), size);
+    }
+
+    #[inline(always)]
+    fn pages_freed(&self, first: Pfn, count: usize) {
+        let tracked = self.remove_pages(first, count);
+        self.conclude_free(
+            first.address(),
+            tracked.then(|| (Kind::Pages, count.wrapping_mul(PAGE_SIZE))),
+        );
+    }
+}
+
+/// `unsigned long alloc_pages_bulk(gfp_t, int, nodemask_t *, int count, struct page **)`
+unsafe fn allocated_in_bulk(store: &Store, call: &Call) {
+    let [.., count, array] = call.arguments();
+    let mode = Mode::current();
+    if mode.is(Mode::UNCHARGED) {
+        return;
+    }
+    let mut first = None;
+    // SAFETY: The result says how much of the array is filled.
+    for &page in unsafe { addresses(array, call.result().min(count as u32 as usize)) } {
+        // The array may have held pages before, and the first new one may have had its own event.
+        let pfn = Pfn::described_at(page);
+        if page != 0 && !store.knows_page(pfn) && store.selects(mode, PAGE_SIZE) {
+            let first = *first.get_or_insert_with(|| {
+                store.entry_from(mode, Origin::returning(call), Kind::Pages)
+            });
+            let recorded = first.map(|entry| {
+                store.add_pages(
+                    pfn,
+                    1,
+                    Entry {
+                        stamp: clock::now(),
+                        ..entry
+                    },
+                )
+            });
+            store.conclude(mode, recorded, Kind::Pages, pfn.address(), PAGE_SIZE);
+        }
+    }
+}
+
+/// `void folio_migrate_flags(struct folio *new, struct folio *old)`
+#[cfg(CONFIG_MIGRATION)]
+fn migrated(store: &Store, call: &Call) {
+    let [new, old, ..] = call.arguments().map(Pfn::described_at);
+    let pages = |pfn: Pfn| pfn.page().map_or(0, |page| page.pages(pfn));
+    store.swap_pages(new, old, pages(new).min(pages(old)));
+}

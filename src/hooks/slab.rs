@@ -1,0 +1,290 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `kmalloc` and `kmem_cache`.
+
+use super::origin::Origin;
+use super::Hook;
+use crate::engine::backtrace::Ip;
+use crate::engine::record::{Entry, StackId};
+use crate::engine::report::Kind;
+use crate::settings::Mode;
+use crate::store::{Lookup, Loss, Slot, Store};
+use crate::sys::clock;
+use crate::sys::constants::{BULK_RESULT_MASK, HAS_KFREE_RCU_NOLOCK};
+use crate::sys::memory::{self, Fact, Pfn};
+use crate::sys::probe::{Call, When};
+use crate::sys::slab::{Cache, Shape};
+use crate::sys::tracepoint::{Gfp, NewObject, SlabHooks};
+
+/// The ways of freeing that fire no tracepoint.
+///
+/// `kfree_rcu` counts as the free. The object is unknown memory from then until the allocator has
+/// it back, so neither it nor its children can be reported while readers may still use them.
+pub(super) const FREES: &[Hook] = &[
+    (c"kmem_cache_free_bulk", When::Entry, freed_in_bulk),
+    (c"kvfree_call_rcu", When::Entry, freed_by_rcu),
+];
+
+pub(super) const NOLOCK_FREES: &[Hook] = match HAS_KFREE_RCU_NOLOCK {
+    0 => &[],
+    _ => &[(c"kfree_call_rcu_nolock", When::Entry, freed_by_rcu)],
+};
+
+pub(super) const ALLOCATIONS: &[Hook] = &[(
+    c"kmem_cache_alloc_bulk_noprof",
+    When::Return,
+    allocated_in_bulk,
+)];
+
+impl SlabHooks for Store {
+    /// The common modes each have a path of their own, with no test of the others in it.
+    #[inline(always)]
+    unsafe fn object_allocated(&self, object: NewObject) {
+        let NewObject { site, address, .. } = object;
+        let mode = Mode::current();
+        if mode == Mode::SAMPLED && !self.sampler.picks() {
+            return;
+        }
+        // SAFETY: The object stays allocated until the hook returns.
+        if let Lookup::Slot(slot) = unsafe { self.look_up(address) } {
+            if mode == Mode::SHALLOW {
+                if let Some(stack) = self.stacks.of_site(Ip::new(site)) {
+                    return self.record_with(slot, stack);
+                }
+            } else if mode == Mode::PLAIN || mode == Mode::SAMPLED {
+                return self.record_deep(slot);
+            }
+        }
+        let mode = if mode == Mode::SAMPLED {
+            Mode::PLAIN
+        } else {
+            mode
+        };
+        // SAFETY: The object is new.
+        unsafe { self.record_new(mode, site, address, object.requested, object.gfp) };
+    }
+
+    #[inline(always)]
+    unsafe fn object_freed(&self, address: usize) {
+        // SAFETY: That is what the caller promises.
+        match unsafe { self.look_up(address) } {
+            Lookup::Slot(slot) => {
+                let tracked = self.remove_object(slot);
+                self.conclude_free(address, tracked.then(|| (Kind::Slab, slot.geometry.size())));
+            }
+            Lookup::Extent => self.extent_freed(address),
+            Lookup::Nothing => {}
+        }
+    }
+}
+
+impl Store {
+    #[inline(always)]
+    fn record_with(&self, slot: Slot<'_>, stack: StackId) {
+        match self.entry_with(Mode::PLAIN, stack) {
+            Ok(entry) => self.add_object(slot, entry),
+            Err(loss) => self.lose(loss),
+        }
+    }
+
+    #[inline(never)]
+    fn record_deep(&self, slot: Slot<'_>) {
+        match self.stack_of(Mode::PLAIN, Origin::here(None), Kind::Slab) {
+            Ok(stack) => self.record_with(slot, stack),
+            Err(loss) => self.lose(loss),
+        }
+    }
+
+    #[inline(never)]
+    pub(super) fn extent_freed(&self, address: usize) {
+        self.conclude_free(address, self.remove_extent(address));
+    }
+
+    /// The general path.
+    ///
+    /// # Safety
+    ///
+    /// The object is new, and nobody else has it yet.
+    #[inline(never)]
+    unsafe fn record_new(
+        &self,
+        mode: Mode,
+        site: usize,
+        address: usize,
+        requested: usize,
+        gfp: Gfp,
+    ) {
+        let entry = |kind| self.entry_from(mode, Origin::here(Some(site)), kind);
+        // SAFETY: That is what the caller promises.
+        unsafe { self.record(mode, address, requested, gfp, entry) };
+    }
+
+    /// # Safety
+    ///
+    /// The object is new, and nobody else has it yet.
+    #[inline(always)]
+    unsafe fn record(
+        &self,
+        mode: Mode,
+        address: usize,
+        requested: usize,
+        gfp: Gfp,
+        entry: impl FnOnce(Kind) -> Result<Entry, Loss>,
+    ) {
+        if mode.is(Mode::SCRUBBED) && !gfp.is_zeroed() {
+            // SAFETY: That is what the caller promises.
+            unsafe { scrub(address, requested) };
+        }
+        // SAFETY: The object stays allocated until the hook returns.
+        let slot = || match unsafe { self.look_up(address) } {
+            Lookup::Slot(slot) => Some(slot),
+            _ => None,
+        };
+        let Some(home) = slot()
+            .map(Home::Slot)
+            .or_else(|| Home::of(address, requested))
+        else {
+            return;
+        };
+        let (kind, size) = home.kind_and_size();
+        // A large kmalloc has two events. The second has the true call site, and the last word.
+        if kind == Kind::Large && self.remove_extent(address).is_some() && mode.is(Mode::TRACED) {
+            self.trace.add(true, kind, address, size);
+        }
+        if !self.selects(mode, size) {
+            return;
+        }
+        let recorded = entry(kind).and_then(|entry| {
+            let slot = match home {
+                Home::Slot(slot) => slot,
+                Home::Slab(first, pages, shape) => {
+                    self.add_slots(address, first, pages, &shape)?;
+                    slot().ok_or(Loss::NoMemory)?
+                }
+                Home::Alone(..) => return self.add_extent(kind, address, size, entry),
+            };
+            self.add_object(slot, entry);
+            Ok(())
+        });
+        self.conclude(mode, recorded, kind, address, size);
+    }
+}
+
+/// Where an object's record goes.
+#[derive(Clone, Copy)]
+enum Home<'a> {
+    Slot(Slot<'a>),
+    /// In a slab with so many pages, whose page has no array yet.
+    Slab(Pfn, usize, Shape),
+    /// In an extent, for it has its pages to itself.
+    Alone(Kind, usize),
+}
+
+impl Home<'_> {
+    /// `None` for a failed allocation, and for a cache that asks not to be traced.
+    #[inline(never)]
+    fn of(address: usize, requested: usize) -> Option<Self> {
+        if !memory::direct_map().contains(address) {
+            return None;
+        }
+        let first = Pfn::at(address).head();
+        let page = first.page()?;
+        if page.is(Fact::LargeKmalloc) {
+            return Some(Self::Alone(Kind::Large, requested));
+        }
+        let shape = Cache::of_slab(&page)?
+            .shape()
+            .filter(|shape| !shape.is_untraced())?;
+        Some(match memory::is_kfence(address) {
+            true => Self::Alone(Kind::Slab, shape.size),
+            false => Self::Slab(first, page.pages(first), shape),
+        })
+    }
+
+    fn kind_and_size(&self) -> (Kind, usize) {
+        match *self {
+            Self::Slot(slot) => (Kind::Slab, slot.geometry.size()),
+            Self::Slab(_, _, shape) => (Kind::Slab, shape.size),
+            Self::Alone(kind, size) => (kind, size),
+        }
+    }
+}
+
+/// Clears the pointers that the last owner left, just as `init_on_alloc=1` would.
+///
+/// # Safety
+///
+/// The object is new, and nobody else has it yet.
+#[inline(never)]
+unsafe fn scrub(address: usize, requested: usize) {
+    let Some(shape) = Cache::of_object(address).and_then(Cache::shape) else {
+        return;
+    };
+    let size = shape.clearable(requested);
+    let size = if memory::is_kfence(address) {
+        size.min(requested)
+    } else {
+        size
+    };
+    // SAFETY: These bytes are the object's, and its cache promises nothing about them.
+    unsafe { (address as *mut u8).write_bytes(0, size) };
+}
+
+/// # Safety
+///
+/// `array` has `count` addresses in it, as a bulk function's argument does.
+pub(super) unsafe fn addresses<'a>(array: usize, count: usize) -> &'a [usize] {
+    match count {
+        0 => &[],
+        // SAFETY: That is what the caller promises.
+        _ => unsafe { core::slice::from_raw_parts(array as *const usize, count) },
+    }
+}
+
+/// `bool kmem_cache_alloc_bulk(struct kmem_cache *, gfp_t, size_t count, void **)`
+unsafe fn allocated_in_bulk(store: &Store, call: &Call) {
+    let [cache, gfp, count, array, _] = call.arguments();
+    if call.result() & BULK_RESULT_MASK == 0 {
+        return;
+    }
+    let mode = Mode::current();
+    let mut first = None;
+    let mut entry = |kind| {
+        let first =
+            *first.get_or_insert_with(|| store.entry_from(mode, Origin::returning(call), kind));
+        first.map(|entry| Entry {
+            stamp: clock::now(),
+            ..entry
+        })
+    };
+    // SAFETY: The call succeeded, so the cache is in use, and the array is full of objects that
+    // the caller has not got yet.
+    unsafe {
+        for &address in addresses(array, count) {
+            let object = NewObject::from_cache(0, address, Cache(cache), Gfp(gfp as u32));
+            store.record(mode, address, object.requested, object.gfp, &mut entry);
+        }
+    }
+}
+
+/// `void kmem_cache_free_bulk(struct kmem_cache *, size_t count, void **)`
+unsafe fn freed_in_bulk(store: &Store, call: &Call) {
+    let [_, count, array, ..] = call.arguments();
+    // SAFETY: The function has not begun, so the array is whole and its objects are allocated.
+    unsafe {
+        addresses(array, count)
+            .iter()
+            .for_each(|&address| store.object_freed(address))
+    };
+}
+
+/// `void kvfree_call_rcu(struct rcu_head *, void *)`
+unsafe fn freed_by_rcu(store: &Store, call: &Call) {
+    let [_, address, ..] = call.arguments();
+    if memory::is_vmalloc(address) {
+        store.extent_freed(address);
+    } else {
+        // SAFETY: The function has not begun, so the object is allocated.
+        unsafe { store.object_freed(address) };
+    }
+}

@@ -1,0 +1,103 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `vmalloc`, and the `ioremap` mappings that share its address space.
+
+use super::origin::Origin;
+use super::Hook;
+use crate::engine::ranges::Span;
+use crate::engine::record::Flags;
+use crate::engine::report::Kind;
+use crate::engine::PAGE_SIZE;
+use crate::settings::Mode;
+use crate::store::Store;
+use crate::sys::constants::{VM_IOREMAP, VM_STRUCT_ADDR};
+use crate::sys::memory::{self, Pfn};
+use crate::sys::probe::{Call, When};
+use crate::sys::tracepoint::Gfp;
+
+/// Every way of freeing ends in `remove_vm_area`; some never enter `vfree` by its first
+/// instruction. Until then, an area from `vfree_atomic` is on a list that scans see.
+pub(super) const FREES: &[Hook] = &[(c"remove_vm_area", When::Entry, removed)];
+
+pub(super) const ALLOCATIONS: &[Hook] = &[
+    (c"vrealloc_node_align_noprof", When::Return, reallocated),
+    (c"__vmalloc_node_range_noprof", When::Return, allocated),
+    (c"get_vm_area_caller", When::Return, reserved),
+];
+
+fn whole_pages(size: usize) -> usize {
+    size.checked_next_multiple_of(PAGE_SIZE).unwrap_or(0)
+}
+
+/// `void *__vmalloc_node_range(unsigned long size, align, start, end, gfp_t, ...)`
+unsafe fn allocated(store: &Store, call: &Call) {
+    /// Clearing more would keep preemption off for too long.
+    const MAX_SCRUB: usize = 2 << 20;
+
+    let [size, .., gfp] = call.arguments();
+    let (address, size, mode) = (call.result(), whole_pages(size), Mode::current());
+    if address == 0 {
+        return;
+    }
+    if mode.is(Mode::SCRUBBED) && !Gfp(gfp as u32).is_zeroed() && memory::is_vmalloc(address) {
+        for page in (Span::new(address, size.min(MAX_SCRUB)).pieces(PAGE_SIZE))
+            .filter_map(|page| Pfn::behind(page.start))
+        {
+            // SAFETY: The page is new, and still writable in the direct map.
+            unsafe { (page.address() as *mut u8).write_bytes(0, PAGE_SIZE) };
+        }
+    }
+    if !store.selects(mode, size) {
+        return;
+    }
+    let recorded =
+        (store.entry_from(mode, Origin::returning(call), Kind::Vmalloc)).and_then(|mut entry| {
+            // The rest is modules and other code, whose data are roots.
+            if !memory::is_vmalloc(address) {
+                entry.head = entry.head.with(Flags::UNJUDGED);
+            }
+            store.add_extent(Kind::Vmalloc, address, size, entry)
+        });
+    store.conclude(mode, recorded, Kind::Vmalloc, address, size);
+}
+
+/// `void *vrealloc_node_align(const void *, size_t size, ...)`
+///
+/// If it moves the area, the other hooks see that. In place, it may have unmapped the end.
+fn reallocated(store: &Store, call: &Call) {
+    let [address, size, ..] = call.arguments();
+    let size = whole_pages(size);
+    if address != 0 && call.result() == address {
+        store.resize_extent(address, |old| {
+            match Pfn::behind(address.wrapping_add(size)) {
+                Some(_) => size.max(old),
+                None => size,
+            }
+        });
+    }
+}
+
+/// `struct vm_struct *get_vm_area_caller(unsigned long size, unsigned long flags, const void *)`
+fn reserved(store: &Store, call: &Call) {
+    let [size, flags, ..] = call.arguments();
+    let (size, mode) = (whole_pages(size), Mode::current());
+    if flags & VM_IOREMAP == 0 || mode.is(Mode::UNCHARGED) || !store.selects(mode, size) {
+        return;
+    }
+    if let Some(address) = memory::peek(call.result().wrapping_add(VM_STRUCT_ADDR)) {
+        let recorded = (store.entry_from(mode, Origin::returning(call), Kind::Ioremap))
+            .and_then(|entry| store.add_mapping(address, size, entry));
+        store.conclude(mode, recorded, Kind::Ioremap, address, size);
+    }
+}
+
+/// `struct vm_struct *remove_vm_area(const void *)`
+fn removed(store: &Store, call: &Call) {
+    let [address, ..] = call.arguments();
+    store.conclude_free(
+        address,
+        store
+            .remove_extent(address)
+            .or_else(|| store.remove_mapping(address)),
+    );
+}

@@ -1,0 +1,96 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A kernel memory leak detector that loads into a running kernel.
+//!
+//! ```text
+//! allocator event -> hooks -> store <- scan -> account -> files
+//! ```
+//!
+//! [`engine`] has the algorithms, and [`sys`] the ties to the kernel. `docs/architecture.md`
+//! describes the whole, with its locks and their order.
+
+mod account;
+mod detector;
+mod engine;
+mod files;
+mod hooks;
+mod scan;
+mod schedule;
+mod settings;
+mod store;
+mod sys;
+
+use kernel::prelude::*;
+use kernel::sync::Arc;
+
+use crate::detector::Detector;
+use crate::engine::command::boot_parameter;
+use crate::sys::param::Param;
+use crate::sys::symbols::Variables;
+
+macro_rules! named {
+    ($name:tt) => {
+        module! {
+            type: Kmemleak,
+            name: $name,
+            description: "Kernel memory leak detector and allocation profiler",
+            license: "GPL",
+        }
+
+        const NAME: &str = $name;
+    };
+}
+
+// A kernel with its own kmemleak owns that name, even while it is turned off.
+#[cfg(not(CONFIG_DEBUG_KMEMLEAK))]
+named!("kmemleak");
+#[cfg(CONFIG_DEBUG_KMEMLEAK)]
+named!("kmemleak_rs");
+
+struct Kmemleak {
+    // Fields drop in order: nothing can start the thread again once the files are gone.
+    _files: files::Files,
+    _detector: Running,
+}
+
+/// Ends the thread, which holds the detector, and so lets it be dropped.
+struct Running(Arc<Detector>);
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        sys::task::interrupt_all();
+        self.0.schedule.lock_uninterruptibly().stop();
+    }
+}
+
+impl kernel::Module for Kmemleak {
+    fn init(_module: &'static ThisModule) -> Result<Self> {
+        let variables = Variables::find()?;
+        let command_line = variables.read_command_line()?;
+        let profiling = files::Profiling::at_boot(&command_line);
+        let detector = Running(Detector::new(
+            is_wanted(&command_line).then_some(variables),
+        )?);
+        let files = files::Files::new(&detector.0, profiling)?;
+        if detector.0.is_on() {
+            detector.0.schedule.lock()?.start(&detector.0)?;
+        }
+        Ok(Self {
+            _files: files,
+            _detector: detector,
+        })
+    }
+}
+
+/// The module's parameter overrides the kernel's command line, which overrides the build.
+fn is_wanted(command_line: &[u8]) -> bool {
+    let at_boot = boot_parameter(command_line, "kmemleak").filter(|_| !cfg!(CONFIG_DEBUG_KMEMLEAK));
+    if let Some(value) = at_boot.filter(|_| settings::ENABLE.get() == Param::UNSET) {
+        // A bad value is logged, and leaves the default.
+        let _ = settings::ENABLE.set(value);
+    }
+    match settings::ENABLE.get() {
+        Param::UNSET => !cfg!(default_off),
+        _ => settings::ENABLE.is_on(),
+    }
+}

@@ -1,0 +1,29 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Finding leaks.
+//!
+//! Every byte of kernel memory is *tracked*, *dead* or *unknown*. A tracked object is white until
+//! it is reached. Dead memory, such as a free slot, is never read. All the rest is unknown, and a
+//! root. So ignorance can hide a leak but cannot invent one, and the files here that know about
+//! an allocator or a kind of stack exist to prove more memory dead.
+
+mod canary;
+mod contents;
+mod exempt;
+mod explain;
+mod machine;
+mod pages;
+mod pass;
+mod percpu;
+mod slabs;
+mod stacks;
+mod survey;
+mod suspects;
+mod vmap;
+
+pub(crate) use self::canary::Canary;
+pub(crate) use self::contents::{Evidence, Reader};
+pub(crate) use self::explain::{explain, Explanation, Step};
+pub(crate) use self::suspects::{audit, settle, Leak, Policy, Suspects};
+
+type Marker<'a> = crate::engine::mark::Marker<'a, machine::Machine<'a>>;

@@ -1,0 +1,141 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Roots in physical memory: the kernel's and modules' data, boot memory, raw pages, page
+//! descriptors, and whatever else no hook has accounted for.
+
+use kernel::prelude::*;
+
+use super::slabs::SlabRoots;
+use super::survey::Survey;
+use super::Marker;
+use crate::engine::mark::Holder;
+use crate::engine::ranges::Span;
+use crate::engine::PAGE_SIZE;
+use crate::store::Walk;
+use crate::sys::memory::{self, Fact, Page, Pfn};
+use crate::sys::private::List;
+use crate::sys::task;
+
+/// What a page is used for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Use {
+    /// Free, unreadable or the detector's own.
+    Dead,
+    /// Nothing says. It is free, or follows the first page of an allocation that is not compound.
+    Unmarked,
+    /// User memory, page cache, page tables and the like. Only the descriptor has pointers.
+    Foreign,
+    Slab,
+    /// The kernel's image, boot memory or a large `kmalloc`. Only the contents have pointers.
+    Plain,
+    /// Anything else that is allocated. No flag says that a page is the kernel's.
+    Raw,
+}
+
+impl Use {
+    fn of(page: &Page) -> Self {
+        if !page.is_readable()
+            || page.is(Fact::Buddy)
+            || page.is(Fact::Private)
+            || page.is(Fact::Tail)
+        {
+            Self::Dead
+        } else if page.is(Fact::Slab) {
+            Self::Slab
+        } else if page.is(Fact::LargeKmalloc) || page.is(Fact::Reserved) {
+            Self::Plain
+        } else if page.is(Fact::Typed) {
+            Self::Foreign
+        } else if !page.is(Fact::Referenced) {
+            Self::Unmarked
+        } else if page.is(Fact::User) || page.is(Fact::Mapping) && page.is(Fact::FileState) {
+            Self::Foreign
+        } else {
+            Self::Raw
+        }
+    }
+}
+
+pub(super) struct PageRoots<'a> {
+    survey: &'a Survey<'a>,
+    slabs: SlabRoots<'a>,
+}
+
+impl<'a> PageRoots<'a> {
+    pub(super) fn new(walk: &'a Walk<'a>, survey: &'a Survey<'a>) -> Result<Self> {
+        let slabs = SlabRoots::new(walk, survey)?;
+        Ok(Self { survey, slabs })
+    }
+
+    /// Gives the addresses of tracked objects that turned out to be on free lists, in order.
+    pub(super) fn mark(mut self, marker: &mut Marker<'_>) -> Result<List<usize>> {
+        for &ram in self.survey.ram.iter() {
+            self.mark_range(marker, Pfn::at(ram.start), Pfn::at(ram.end))?;
+        }
+        Ok(self.slabs.in_doubt)
+    }
+
+    fn mark_range(&mut self, marker: &mut Marker<'_>, mut pfn: Pfn, end: Pfn) -> Result {
+        /// A folio keeps fields of its own in the descriptors of its first pages.
+        const FOLIO_DESCRIPTORS: usize = 4;
+        /// No allocation that is not compound has more pages than this.
+        const LONGEST_RUN: u32 = 10;
+
+        // Unmarked pages up to here may belong to the raw page before them.
+        let mut run_end = pfn;
+        for turn in 0usize.. {
+            if pfn >= end {
+                break;
+            } else if turn % 256 == 0 {
+                task::pause()?;
+            }
+            let Some(page) = pfn.page() else {
+                pfn = pfn.plus(1);
+                continue;
+            };
+            let pages = page.pages(pfn).min(end.0 - pfn.0);
+            let contents = Span::new(pfn.address(), pages * PAGE_SIZE);
+            let usage = Use::of(&page);
+            match usage {
+                Use::Unmarked if pfn < run_end && !page.is_listed() => {
+                    self.mark_contents(marker, contents)?
+                }
+                Use::Dead | Use::Unmarked => run_end = pfn,
+                Use::Foreign => mark_descriptors(marker, pfn, &page, pages.min(FOLIO_DESCRIPTORS))?,
+                Use::Slab if !memory::is_kfence(contents.start) => {
+                    // The descriptor has the only pointer to the slab's accounting data.
+                    mark_descriptors(marker, pfn, &page, 1)?;
+                    self.slabs.mark(marker, &page, contents)?;
+                }
+                Use::Slab | Use::Plain => self.mark_contents(marker, contents)?,
+                Use::Raw => {
+                    mark_descriptors(marker, pfn, &page, pages)?;
+                    self.mark_contents(marker, contents)?;
+                }
+            }
+            if usage == Use::Raw && !page.is(Fact::Head) {
+                run_end = run_end.max(pfn.plus(1 << pfn.0.trailing_zeros().min(LONGEST_RUN)));
+            } else if usage != Use::Unmarked {
+                run_end = pfn;
+            }
+            pfn = pfn.plus(pages);
+        }
+        Ok(())
+    }
+
+    fn mark_contents(&self, marker: &mut Marker<'_>, contents: Span) -> Result {
+        (self.survey.holes.around(contents)).try_for_each(|part| marker.root(part, Holder::Unknown))
+    }
+}
+
+fn mark_descriptors(marker: &mut Marker<'_>, pfn: Pfn, first: &Page, count: usize) -> Result {
+    let holder = Holder::Descriptor { pfn: pfn.0 };
+    marker.root_words(first.words(), pfn.descriptor(), holder)?;
+    match count {
+        1 => Ok(()),
+        _ => marker.root(
+            Span::from(pfn.plus(1).descriptor()..pfn.plus(count).descriptor()),
+            holder,
+        ),
+    }
+}

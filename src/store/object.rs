@@ -1,0 +1,155 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A tracked object, whichever allocator it is from.
+
+use super::frames::Contents;
+use super::Store;
+use crate::engine::geometry::Geometry;
+use crate::engine::ranges::Span;
+use crate::engine::record::{Entry, Flags, Record};
+use crate::engine::report::Kind;
+use crate::engine::PAGE_SIZE;
+use crate::sys::cpu;
+use crate::sys::memory::{self, Pfn};
+
+/// What an address means. A per-CPU pointer can have the same value as an ordinary one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Space {
+    Virtual,
+    PerCpu,
+}
+
+/// An object that was live when this was made.
+#[derive(Clone, Copy)]
+pub(crate) struct Object<'a> {
+    pub(crate) record: &'a Record,
+    pub(crate) entry: Entry,
+    pub(crate) kind: Kind,
+    pub(crate) address: usize,
+    /// The size that is reported.
+    pub(crate) size: usize,
+    /// The memory that it takes up.
+    pub(crate) bytes: usize,
+    pub(crate) min_count: u16,
+}
+
+impl<'a> Object<'a> {
+    #[inline(always)]
+    pub(super) fn in_slab(record: &'a Record, address: usize, geometry: Geometry) -> Option<Self> {
+        Some(Self {
+            record,
+            entry: record.entry()?,
+            kind: Kind::Slab,
+            address,
+            size: geometry.size(),
+            bytes: geometry.stride(),
+            min_count: 1,
+        })
+    }
+
+    /// Whether its record is still this object's.
+    pub(crate) fn is_live(&self) -> bool {
+        (self.record.entry()).is_some_and(|entry| entry.stamp == self.entry.stamp)
+    }
+
+    pub(crate) fn has(&self, flags: Flags) -> bool {
+        self.entry.head.has(flags)
+    }
+
+    pub(crate) fn space(&self) -> Space {
+        match self.kind {
+            Kind::PerCpu => Space::PerCpu,
+            _ => Space::Virtual,
+        }
+    }
+
+    /// The memory that its owner may use, which `ksize` and `krealloc` let exceed what it asked for.
+    pub(crate) fn span(&self) -> Span {
+        match self.kind {
+            Kind::Large => Span::new(self.address, self.bytes),
+            // A KFENCE object is followed by a guard page.
+            Kind::Slab if memory::is_kfence(self.address) => Span::new(
+                self.address,
+                self.size.min(PAGE_SIZE - self.address % PAGE_SIZE),
+            ),
+            _ => Span::new(self.address, self.size),
+        }
+    }
+}
+
+impl Store {
+    /// The object that holds `address`. Per-CPU objects are found only by their start.
+    ///
+    /// For annotations, which run under RCU, and for walks.
+    pub(crate) fn find(&self, space: Space, address: usize) -> Option<Object<'_>> {
+        let allocated = self.find_allocated(space, address);
+        (allocated.filter(|object| !object.has(Flags::UNJUDGED)))
+            .or_else(|| self.find_declared(space, address))
+            .or(allocated)
+    }
+
+    /// Drops the record of a slab object whose free was missed.
+    pub(crate) fn forget(&self, object: &Object<'_>) {
+        if object.record.withdraw(object.entry.stamp) {
+            self.discharge(object.entry.head, object.bytes);
+        }
+    }
+
+    /// Like [`Self::find`], among the objects that hooks recorded.
+    pub(super) fn find_allocated(&self, space: Space, address: usize) -> Option<Object<'_>> {
+        let object = match space {
+            Space::PerCpu => self
+                .pieces_of(address)?
+                .get(cpu::first_copy(address))?
+                .object(),
+            Space::Virtual => self
+                .find_in_slab(address)
+                .or_else(|| self.find_extent(address)),
+        };
+        object.filter(|object| object.span().contains(address))
+    }
+
+    fn find_in_slab(&self, address: usize) -> Option<Object<'_>> {
+        let geometry = self.geometry(address)?;
+        let start = geometry.containing(address)?;
+        Object::in_slab(self.slab_record(start)?, start, geometry)
+    }
+
+    fn find_extent(&self, address: usize) -> Option<Object<'_>> {
+        /// How far into a vmalloc area an address may be.
+        const REACH: usize = 1024;
+        if memory::direct_map().contains(address) {
+            let head = Pfn::at(address).head().address();
+            return self
+                .extent_at(address)
+                .or_else(|| self.extent_at(head))?
+                .object();
+        }
+        // A guard page lies before each area.
+        (0..REACH)
+            .map(|pages| address.wrapping_sub(pages * PAGE_SIZE))
+            .take_while(|&page| Pfn::behind(page).is_some())
+            .find_map(|page| self.extent_at(page))?
+            .object()
+    }
+
+    /// The layout of the slab page that holds `address`, if a tracked object may lie in it.
+    #[inline(always)]
+    pub(crate) fn geometry(&self, address: usize) -> Option<Geometry> {
+        self.frames.get(Pfn::at(address))?.slab_geometry()
+    }
+
+    /// The place for the record of the slab object at `start`.
+    #[inline(always)]
+    pub(crate) fn slab_record(&self, start: usize) -> Option<&Record> {
+        self.frames.get(Pfn::at(start))?.slab_record(start)
+    }
+
+    /// The records of the objects that start in a slab page, which may be none.
+    pub(crate) fn slab_records(&self, pfn: Pfn) -> &[Record] {
+        match self.frames.get(pfn).map(|frame| frame.contents()) {
+            Some(Contents::Slab(_, records)) => records,
+            _ => &[],
+        }
+    }
+}

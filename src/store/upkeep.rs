@@ -1,0 +1,181 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What keeps the store going in the background: refilling its reserve, giving back what it no
+//! longer needs, and following modules and memory as they come and go.
+
+use kernel::prelude::*;
+use kernel::sync::Arc;
+
+use super::names::Names;
+use super::nodes::Interner;
+use super::{Store, Walk};
+use crate::engine::ranges::Span;
+use crate::settings;
+use crate::sys::private::List;
+use crate::sys::watch::{Event, Observer, Watch};
+use crate::sys::worker::{Bell, Job, Worker};
+use crate::sys::{probe, task};
+
+/// Runs for as long as the store's records may be read.
+pub(crate) struct Upkeep {
+    _watch: Watch<Store>,
+    _refill: Worker<Refill>,
+    _tidy: Worker<Tidy>,
+}
+
+impl Upkeep {
+    pub(crate) fn new(store: &Arc<Store>) -> Result<Self> {
+        let upkeep = Self {
+            _watch: Watch::new(store.clone())?,
+            _refill: Worker::new(store.clone())?,
+            _tidy: Worker::new(store.clone())?,
+        };
+        store.pool.low.ring();
+        store.tidy.ring();
+        Ok(upkeep)
+    }
+}
+
+impl Observer for Store {
+    fn notify(&self, event: Event) {
+        match event {
+            Event::ModuleLive(module) => self.seal([module.init_text, Span::default()]),
+            Event::ModuleGoing(module) => {
+                self.seal([module.init_text, module.text]);
+                self.note_departure(&module, settings::UNLOAD_CHECK.is_on());
+                // By then the module's memory is freed, and its helpers have often followed it.
+                self.departed.ring_within(250);
+            }
+            // If this fails, `Tidy` tries again.
+            Event::MemoryOnline => drop(self.frames.cover_ram()),
+            // A walk that began earlier may still read that memory. Later ones will not.
+            Event::MemoryOffline => drop(self.walking.lock_uninterruptibly()),
+        }
+    }
+}
+
+/// Apart from [`Tidy`], which may have to wait for a scan.
+struct Refill;
+
+impl Job for Refill {
+    type Owner = Store;
+
+    fn bell(store: &Store) -> &Bell {
+        &store.pool.low
+    }
+
+    fn run(store: &Store) {
+        if !store.pool.refill() {
+            store.pool.low.ring_within(250);
+        }
+    }
+}
+
+struct Tidy;
+
+impl Job for Tidy {
+    type Owner = Store;
+
+    fn bell(store: &Store) -> &Bell {
+        &store.tidy
+    }
+
+    fn run(store: &Store) {
+        /// Retired stacks that are worth two passes over the records.
+        const MANY_RETIRED: usize = 1024;
+
+        store.losses.announce();
+        // These fail only for lack of memory, or at unloading. The next run tries again.
+        let _ = store.frames.cover_ram();
+        let is_crowded = store.stacks.interner.is_nearly_full() || store.names.0.is_nearly_full();
+        if is_crowded || store.symbols.lock().retired >= MANY_RETIRED {
+            let _ = store.walk().and_then(|walk| collect(&walk));
+        }
+        if store.pool.is_worth_trimming() {
+            let _walk = store.walking.lock_uninterruptibly();
+            // SAFETY: The lock keeps out walks and other trims.
+            unsafe { store.pool.trim() };
+        }
+        store.tidy.ring_within(2000);
+    }
+}
+
+/// Recycles the stacks and names that no record has.
+///
+/// A stack that is still listed keeps its peak, so those go only when room is short.
+fn collect(walk: &Walk<'_>) -> Result {
+    let (stacks, names) = (&walk.stacks.interner, &walk.names.0);
+    let (mut idle_stacks, mut idle_names) = (Idle::new(stacks)?, Idle::new(names)?);
+    (1..=Names::LAST_CONTEXT.0).for_each(|id| idle_names.keep(id));
+    let keep_used = |stacks: &mut Idle, names: &mut Idle| {
+        walk.for_each_head(|head| {
+            stacks.keep(head.stack().0);
+            names.keep(head.name().0);
+        })
+    };
+
+    keep_used(&mut idle_stacks, &mut idle_names)?;
+    {
+        let _collector = walk.symbols.lock();
+        idle_stacks
+            .iter()
+            .for_each(|id| stacks.table.retire(&stacks.nodes, id));
+        idle_names
+            .iter()
+            .for_each(|id| names.table.retire(&names.nodes, id));
+    }
+    // A hook may have found one just before. It may even note that as its site's stack, where
+    // another may find it. After these waits, each has stored its record.
+    probe::wait_for_hooks();
+    walk.stacks.forget_sites();
+    probe::wait_for_hooks();
+    keep_used(&mut idle_stacks, &mut idle_names)?;
+    walk.stacks.settle_all();
+
+    let mut history = walk.symbols.lock();
+    idle_stacks
+        .iter()
+        .for_each(|id| stacks.table.recycle(&stacks.nodes, id));
+    idle_names
+        .iter()
+        .for_each(|id| names.table.recycle(&names.nodes, id));
+    history.keep_only(
+        stacks
+            .iter()
+            .map(|(_, stack)| stack)
+            .filter(|stack| stack.is_retired()),
+    );
+    history.retired = 0;
+    Ok(())
+}
+
+/// For each node of a table, whether it may go.
+struct Idle(List<bool>);
+
+impl Idle {
+    fn new<const N: usize, const BUCKETS: usize, X: Zeroable>(
+        table: &Interner<N, BUCKETS, X>,
+    ) -> Result<Self> {
+        let mut idle = List::from_elem(false, table.table.highest() as usize + 1, GFP_KERNEL)?;
+        let is_crowded = table.is_nearly_full();
+        for (id, node) in table.iter() {
+            if let Some(idle) = idle.get_mut(id as usize) {
+                *idle = is_crowded || node.is_retired();
+            }
+        }
+        Ok(Self(idle))
+    }
+
+    fn keep(&mut self, id: u32) {
+        if let Some(idle) = self.0.get_mut(id as usize) {
+            *idle = false;
+        }
+    }
+
+    fn iter(&self) -> impl Iterator<Item = u32> + '_ {
+        (0..)
+            .zip(self.0.iter())
+            .filter_map(|(id, &idle)| idle.then_some(id))
+            .inspect(|_| task::give_way())
+    }
+}

@@ -1,0 +1,185 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Going through all of the records.
+
+use core::ops::Deref;
+
+use kernel::prelude::Result;
+
+use super::frames::{Contents, Frame};
+use super::{Object, Space, Store};
+use crate::engine::ranges::Span;
+use crate::engine::record::{Flags, Head, Record};
+use crate::engine::report::Kind;
+use crate::engine::PAGE_SIZE;
+use crate::sys::lock::Guard;
+use crate::sys::memory::{Fact, Pfn};
+use crate::sys::task;
+
+/// While this lives, hooks carry on, but no stack or name is recycled, no record's memory is freed
+/// and no RAM is unplugged. One at a time.
+pub(crate) struct Walk<'a> {
+    store: &'a Store,
+    _guard: Guard<'a, ()>,
+}
+
+impl Store {
+    /// Waits for the walk before it, and fails with `EINTR` if a signal comes first.
+    pub(crate) fn walk(&self) -> Result<Walk<'_>> {
+        Ok(Walk {
+            store: self,
+            _guard: self.walking.lock()?,
+        })
+    }
+}
+
+impl Deref for Walk<'_> {
+    type Target = Store;
+
+    #[inline(always)]
+    fn deref(&self) -> &Store {
+        self.store
+    }
+}
+
+impl Walk<'_> {
+    /// Visits the frames that hold anything, in order, and fails with `EINTR` on a signal.
+    #[inline(always)]
+    fn for_each_frame<'a>(
+        &'a self,
+        mut visit: impl FnMut(Pfn, &'a Frame, Contents<'a>) -> Result,
+    ) -> Result {
+        const BETWEEN_PAUSES: usize = 512;
+        for (first, frames) in self.frames.sections() {
+            for (batch, frames) in frames.chunks(BETWEEN_PAUSES).enumerate() {
+                task::pause()?;
+                for (index, frame) in frames.iter().enumerate() {
+                    if !frame.is_empty() {
+                        visit(
+                            first.plus(batch * BETWEEN_PAUSES + index),
+                            frame,
+                            frame.contents(),
+                        )?;
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Visits the objects that a scan judges, or would but for [`Flags::UNJUDGED`].
+    ///
+    /// Slab objects are many, so `wanted` sees their records first.
+    #[inline(always)]
+    pub(crate) fn for_each_object<'a>(
+        &'a self,
+        mut wanted: impl FnMut(&Record) -> bool,
+        mut visit: impl FnMut(Object<'a>) -> Result,
+    ) -> Result {
+        self.for_each_frame(|pfn, _, contents| match contents {
+            Contents::Slab(geometry, records) => {
+                for (index, record) in records.iter().enumerate() {
+                    if wanted(record) {
+                        let address = geometry.start(pfn.address(), index);
+                        Object::in_slab(record, address, geometry).map_or(Ok(()), &mut visit)?;
+                    }
+                }
+                Ok(())
+            }
+            Contents::Extent(extent) if !is_private(pfn) => {
+                extent.object().map_or(Ok(()), &mut visit)
+            }
+            Contents::Pieces(pieces) => {
+                (pieces.iter().filter_map(|extent| extent.object())).try_for_each(&mut visit)
+            }
+            _ => Ok(()),
+        })?;
+        self.declared_objects().try_for_each(|object| {
+            task::pause()?;
+            visit(object)
+        })
+    }
+
+    /// Visits the objects, and what is only accounted: pages and ioremap mappings.
+    pub(crate) fn for_each_allocation<'a>(
+        &'a self,
+        visit: &mut dyn FnMut(Object<'a>) -> Result,
+    ) -> Result {
+        self.for_each_object(|record| record.head().is_some(), &mut *visit)?;
+        self.mappings.objects().try_for_each(&mut *visit)?;
+
+        let mut current: Option<Object<'a>> = None;
+        self.for_each_frame(|pfn, frame, _| {
+            let Some(entry) = frame.0.entry() else {
+                return Ok(());
+            };
+            if let Some(pages) = &mut current {
+                // A page that was split off has a reference count of its own.
+                if entry.head.has(Flags::TAIL)
+                    && entry.stamp == pages.entry.stamp
+                    && pfn.address() == pages.span().end
+                    && pfn
+                        .page()
+                        .is_some_and(|page| page.is(Fact::Tail) || !page.is(Fact::Referenced))
+                {
+                    pages.size += PAGE_SIZE;
+                    pages.bytes = pages.size;
+                    return Ok(());
+                }
+            }
+            let next = Object {
+                record: &frame.0,
+                entry,
+                kind: Kind::Pages,
+                address: pfn.address(),
+                size: PAGE_SIZE,
+                bytes: PAGE_SIZE,
+                min_count: 0,
+            };
+            current.replace(next).map_or(Ok(()), &mut *visit)
+        })?;
+        current.map_or(Ok(()), visit)
+    }
+
+    /// Visits the first word of every live record.
+    pub(super) fn for_each_head(&self, mut visit: impl FnMut(Head)) -> Result {
+        let mut visit = |record: &Record| record.head().into_iter().for_each(&mut visit);
+        self.for_each_frame(|_, frame, contents| {
+            match contents {
+                Contents::Slab(_, records) => records.iter().for_each(&mut visit),
+                Contents::Extent(extent) => visit(extent.record()),
+                Contents::Pieces(pieces) => pieces.iter().for_each(|extent| visit(extent.record())),
+                _ => visit(&frame.0),
+            }
+            Ok(())
+        })?;
+        (self.declared_objects().chain(self.mappings.objects()))
+            .for_each(|object| visit(object.record));
+        Ok(())
+    }
+
+    /// The object that holds `address`, taken as a virtual, physical or per-CPU one, in that order.
+    pub(crate) fn locate(&self, address: usize) -> Result<Option<Object<'_>>> {
+        let physical = self.find(Space::Virtual, Pfn(0).address().wrapping_add(address));
+        let mut found = (self.find(Space::Virtual, address))
+            .or(physical.filter(|object| object.kind == Kind::Physical));
+        if found.is_none() {
+            self.for_each_object(
+                |_| false,
+                |object| {
+                    found = found.or(object.span().contains(address).then_some(object));
+                    Ok(())
+                },
+            )?;
+        }
+        Ok(found)
+    }
+
+    pub(crate) fn scan_areas(&self) -> impl Iterator<Item = Span> + '_ {
+        self.areas()
+    }
+}
+
+fn is_private(pfn: Pfn) -> bool {
+    pfn.page().is_some_and(|page| page.is(Fact::Private))
+}

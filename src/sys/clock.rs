@@ -1,0 +1,52 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Time.
+
+use core::arch::asm;
+
+use kernel::bindings;
+
+use super::constants::HZ;
+use crate::engine::record::Stamp;
+
+#[inline(always)]
+pub(crate) fn jiffies() -> u64 {
+    // SAFETY: `jiffies` is an aligned word that is always there, and C reads it this way too.
+    unsafe { (&raw const bindings::jiffies).read_volatile() as u64 }
+}
+
+#[inline(always)]
+pub(crate) fn now() -> Stamp {
+    let cycles: u32;
+    // SAFETY: Every x86-64 processor has `rdtsc`, which only writes these two registers.
+    unsafe {
+        asm!("rdtsc", out("eax") cycles, out("edx") _, options(nomem, nostack, preserves_flags));
+    }
+    Stamp::new(jiffies(), cycles)
+}
+
+/// The value that `jiffies` had at `stamp`.
+pub(crate) fn jiffies_at(stamp: Stamp) -> u64 {
+    let now = jiffies();
+    now.wrapping_sub(Stamp::new(now, 0).jiffies_since(stamp) as u64)
+}
+
+pub(crate) fn age_ms(stamp: Stamp, now: Stamp) -> u64 {
+    u64::try_from(now.jiffies_since(stamp)).unwrap_or(0) * 1000 / HZ as u64
+}
+
+pub(crate) fn ms_to_jiffies(ms: u32) -> u64 {
+    (u64::from(ms) * HZ as u64).div_ceil(1000)
+}
+
+pub(crate) fn nanoseconds() -> u64 {
+    // SAFETY: This only reads the clock.
+    unsafe { bindings::ktime_get() as u64 }
+}
+
+/// Sleeps. Fails with `EINTR` if a signal cuts that short, or the thread is asked to stop.
+pub(crate) fn sleep_ms(ms: u32) -> kernel::error::Result {
+    // SAFETY: This has no requirement beyond a context that may sleep.
+    unsafe { bindings::msleep_interruptible(ms) };
+    super::task::pause()
+}

@@ -1,0 +1,180 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Processors, their private data, and the context that code runs in.
+
+use core::arch::asm;
+use core::marker::PhantomData;
+use core::ptr::NonNull;
+
+use kernel::bindings;
+use kernel::prelude::*;
+
+use super::constants::{HARDIRQ_MASK, NMI_MASK, SOFTIRQ_OFFSET};
+use super::glue;
+
+/// Reads one of the kernel's per-CPU variables. A helper in C would cost each hook a call.
+macro_rules! this_cpu {
+    ($variable:path, $type:ty) => {{
+        let value: $type;
+        // SAFETY: In the kernel `gs` always addresses this CPU's area, and a word at the
+        // variable lies within it.
+        unsafe {
+            asm!(
+                "mov {value}, gs:[rip + {variable}]",
+                value = out(reg) value,
+                variable = sym $variable,
+                options(nostack, readonly, preserves_flags),
+            );
+        }
+        value
+    }};
+}
+
+#[inline(always)]
+pub(super) fn current_task() -> *const bindings::task_struct {
+    this_cpu!(bindings::current_task, *const bindings::task_struct)
+}
+
+/// What this CPU adds to a per-CPU pointer.
+#[inline(always)]
+pub(crate) fn this_offset() -> usize {
+    this_cpu!(bindings::this_cpu_off, usize)
+}
+
+/// What the CPU is doing.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Context {
+    Task,
+    SoftIrq,
+    HardIrq,
+    Nmi,
+}
+
+impl Context {
+    #[inline(always)]
+    pub(crate) fn current() -> Self {
+        // Where the count is narrower than a word, the masks leave out what follows it.
+        let count = this_cpu!(bindings::__preempt_count, usize);
+        if count & (NMI_MASK | HARDIRQ_MASK | SOFTIRQ_OFFSET) == 0 {
+            Self::Task
+        } else if count & NMI_MASK != 0 {
+            Self::Nmi
+        } else if count & HARDIRQ_MASK != 0 {
+            Self::HardIrq
+        } else {
+            Self::SoftIrq
+        }
+    }
+}
+
+/// A CPU that exists, or could be plugged in.
+#[derive(Clone, Copy)]
+pub(crate) struct Cpu {
+    pub(crate) number: u32,
+    /// What it adds to a per-CPU pointer.
+    pub(crate) offset: usize,
+}
+
+pub(crate) fn possible() -> impl Iterator<Item = Cpu> {
+    let from = |first: u32| {
+        // SAFETY: Any number is allowed.
+        let number = unsafe { glue::kml_next_possible_cpu(first) };
+        (number != u32::MAX).then(|| Cpu {
+            number,
+            // SAFETY: `number` is a possible CPU.
+            offset: unsafe { glue::kml_cpu_offset(number) },
+        })
+    };
+    core::iter::successors(from(0), move |cpu| from(cpu.number + 1))
+}
+
+/// The address of CPU 0's copy of a per-CPU object.
+pub(crate) fn first_copy(pointer: usize) -> usize {
+    // SAFETY: CPU 0 is the boot CPU, so it is possible.
+    pointer.wrapping_add(unsafe { glue::kml_cpu_offset(0) })
+}
+
+pub(crate) fn count() -> usize {
+    // SAFETY: This only reads a variable.
+    unsafe { glue::kml_cpu_count() as usize }
+}
+
+pub(crate) fn node_count() -> usize {
+    // SAFETY: This only reads a variable.
+    unsafe { glue::kml_node_count() as usize }
+}
+
+/// Keeps interrupts off on this CPU while it lives.
+pub(crate) struct IrqsOff {
+    flags: usize,
+    _not_send: PhantomData<*mut ()>,
+}
+
+impl IrqsOff {
+    pub(crate) fn new() -> Self {
+        Self {
+            // SAFETY: Interrupts can be turned off in any context.
+            flags: unsafe { glue::kml_irq_save() },
+            _not_send: PhantomData,
+        }
+    }
+}
+
+impl Drop for IrqsOff {
+    fn drop(&mut self) {
+        // SAFETY: The flags are those that this CPU saved.
+        unsafe { glue::kml_irq_restore(self.flags) };
+    }
+}
+
+/// A `T` for each CPU.
+///
+/// `T` is `Sync`, so a task that moves to another CPU while it uses one loses only locality.
+///
+/// # Invariants
+///
+/// The pointer is a per-CPU pointer to valid `T`s that this value owns.
+pub(crate) struct PerCpu<T>(NonNull<T>);
+
+// SAFETY: Only shared references to the `T`s are given out, and they are never dropped.
+unsafe impl<T: Sync> Send for PerCpu<T> {}
+// SAFETY: As above.
+unsafe impl<T: Sync> Sync for PerCpu<T> {}
+
+impl<T: Zeroable + Sync> PerCpu<T> {
+    pub(crate) fn new() -> Result<Self> {
+        // SAFETY: Any size and alignment can be asked for.
+        let pointer = unsafe { glue::kml_alloc_percpu(size_of::<T>(), align_of::<T>()) };
+        // INVARIANT: Per-CPU memory comes zeroed, and that is a valid `T`.
+        Ok(Self(NonNull::new(pointer.cast()).ok_or(ENOMEM)?))
+    }
+
+    #[inline(always)]
+    pub(crate) fn local(&self) -> &T {
+        let mut address = self.0.as_ptr() as usize;
+        // SAFETY: This adds this CPU's offset to the pointer, which by the invariant gives the
+        // address of a valid `T` that lives as long as `self`.
+        unsafe {
+            asm!(
+                "add {address}, gs:[rip + {offset}]",
+                address = inout(reg) address,
+                offset = sym bindings::this_cpu_off,
+                options(nostack, readonly),
+            );
+            &*(address as *const T)
+        }
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &T> {
+        let pointer = self.0.as_ptr() as usize;
+        // SAFETY: By the invariant, each possible CPU has a valid `T` at its offset.
+        possible().map(move |cpu| unsafe { &*(pointer.wrapping_add(cpu.offset) as *const T) })
+    }
+}
+
+impl<T> Drop for PerCpu<T> {
+    fn drop(&mut self) {
+        // SAFETY: By the invariant, this is a per-CPU allocation that `self` owns.
+        unsafe { glue::kml_free_percpu(self.0.as_ptr().cast()) };
+    }
+}

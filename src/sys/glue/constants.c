@@ -1,0 +1,58 @@
+// SPDX-License-Identifier: GPL-2.0
+/* Values from the kernel's headers, which Kbuild turns into Rust constants. */
+
+#include <linux/kallsyms.h>
+#include <linux/kbuild.h>
+#include <linux/mm.h>
+#include <linux/module.h>
+#include <linux/preempt.h>
+#include <linux/sched/task_stack.h>
+#include <linux/slab.h>
+#include <linux/vmalloc.h>
+#include <asm/switch_to.h>
+
+#include "compat.h"
+
+#define VALUE(name) DEFINE_AS(#name, name)
+#define DEFINE_AS(name, value) asm volatile("\n.ascii \"->" name " %0 \"" : : "i"((long)(value)))
+
+static void __used constants(void)
+{
+	VALUE(HZ);
+	VALUE(THREAD_SIZE);
+	VALUE(IRQ_STACK_SIZE);
+	VALUE(MODULES_VADDR);
+	VALUE(PCPU_MIN_ALLOC_SIZE);
+	VALUE(MODULE_NAME_LEN);
+	VALUE(KSYM_SYMBOL_LEN);
+	DEFINE(PAGE_STRUCT_SIZE, sizeof(struct page));
+
+	VALUE(BULK_RESULT_MASK);
+	VALUE(HAS_KFREE_RCU_NOLOCK);
+
+	VALUE(NMI_MASK);
+	VALUE(HARDIRQ_MASK);
+	VALUE(SOFTIRQ_OFFSET);
+
+	DEFINE(GFP_ZERO, (__force unsigned int)__GFP_ZERO);
+	DEFINE(GFP_MOVABLE, (__force unsigned int)__GFP_MOVABLE);
+	DEFINE(SLAB_KEEPS_CONTENTS, (__force unsigned int)(SLAB_TYPESAFE_BY_RCU | SLAB_POISON));
+	DEFINE(SLAB_GUARDS_SLACK, (__force unsigned int)(SLAB_RED_ZONE | SLAB_KASAN));
+	DEFINE(SLAB_UNTRACED, (__force unsigned int)SLAB_NOLEAKTRACE);
+
+	VALUE(VM_ALLOC);
+	VALUE(VM_IOREMAP);
+	OFFSET(VM_STRUCT_ADDR, vm_struct, addr);
+	OFFSET(VM_STRUCT_SIZE, vm_struct, size);
+	OFFSET(VM_STRUCT_FLAGS, vm_struct, flags);
+	OFFSET(VM_STRUCT_PAGES, vm_struct, pages);
+	OFFSET(VMAP_AREA_START, vmap_area, va_start);
+	OFFSET(VMAP_AREA_END, vmap_area, va_end);
+	OFFSET(VMAP_AREA_LIST, vmap_area, list);
+
+	OFFSET(TASK_STACK, task_struct, stack);
+	OFFSET(SWITCH_FRAME_BP, inactive_task_frame, bp);
+	OFFSET(SWITCH_FRAME_IP, inactive_task_frame, ret_addr);
+	DEFINE(SWITCH_FRAME_SIZE, sizeof(struct inactive_task_frame));
+	DEFINE(ENTRY_FRAME_SIZE, sizeof(struct pt_regs) + TOP_OF_KERNEL_STACK_PADDING);
+}

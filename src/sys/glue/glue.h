@@ -1,0 +1,182 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+/*
+ * The kernel's macros and inline functions, as functions that Rust can call.
+ * They gather facts and decide nothing. This header uses only scalars and
+ * opaque pointers, so that bindgen needs none of the kernel's flags.
+ */
+#ifndef KML_GLUE_H
+#define KML_GLUE_H
+
+#include "../../../include/kmemleak_abi.h"
+
+/* cpu.c */
+
+unsigned long kml_irq_save(void);
+void kml_irq_restore(unsigned long flags);
+unsigned int kml_next_possible_cpu(unsigned int from);
+unsigned long kml_cpu_offset(unsigned int cpu);
+unsigned int kml_cpu_count(void);
+unsigned int kml_node_count(void);
+void *kml_alloc_percpu(unsigned long size, unsigned long align);
+void kml_free_percpu(void *pointer);
+void kml_yield(void);
+_Bool kml_interrupted(void);
+_Bool kml_log_allowed(void);
+void kml_wipe_stack(void);
+
+struct kml_task {
+	int pid;
+	int cpu;		/* where it is running, or -1 */
+	unsigned long stack;
+	unsigned long sp;	/* where it last switched out */
+	char comm[16];
+};
+
+struct kml_registers {
+	int pid;
+	_Bool in_user_mode;
+	unsigned long sp;
+	unsigned long general[15];
+};
+
+_Bool kml_next_task(int from_pid, struct kml_task *task);
+_Bool kml_interrupt_cpu(int cpu, struct kml_registers *registers);
+
+/* memory.c */
+
+enum kml_page_fact {
+	KML_PAGE_REFERENCED	= 1 << 0,
+	KML_PAGE_RESERVED	= 1 << 1,
+	KML_PAGE_HEAD		= 1 << 2,
+	KML_PAGE_TAIL		= 1 << 3,
+	KML_PAGE_POISONED	= 1 << 4,
+	KML_PAGE_TYPED		= 1 << 5,	/* any page type, the next four included */
+	KML_PAGE_BUDDY		= 1 << 6,
+	KML_PAGE_SLAB		= 1 << 7,
+	KML_PAGE_LARGE_KMALLOC	= 1 << 8,
+	KML_PAGE_OFFLINE	= 1 << 9,	/* ballooned, or not yet accepted */
+	KML_PAGE_USER		= 1 << 10,	/* on an LRU list, or backed by swap */
+	KML_PAGE_MAPPING	= 1 << 11,
+	KML_PAGE_FILE_STATE	= 1 << 12,	/* locked, up to date or dirty */
+	KML_PAGE_PRIVATE	= 1 << 13,	/* the detector's own */
+};
+
+struct kml_page {
+	unsigned long words[8];	/* the struct page itself */
+	unsigned long list;	/* the address of its list_head */
+	unsigned int facts;
+	unsigned int order;	/* of a buddy or compound head */
+};
+
+enum kml_region {
+	KML_REGION_RAM,
+	KML_REGION_CRASH_KERNEL,
+};
+
+typedef void (*kml_region_fn)(void *data, unsigned long start, unsigned long end);
+
+_Bool kml_page(unsigned long pfn, struct kml_page *page);
+unsigned long kml_head_pfn(unsigned long pfn);
+unsigned long kml_translate(unsigned long address);
+_Bool kml_read(void *to, unsigned long from, unsigned long words);
+void kml_regions(enum kml_region region, kml_region_fn found, void *data);
+unsigned long kml_total_pages(void);
+_Bool kml_any_poison(void);
+_Bool kml_is_kfence(unsigned long address);
+_Bool kml_is_vmalloc(unsigned long address);
+_Bool kml_is_quarantined(unsigned long address);
+_Bool kml_zeroes_on_alloc(void);
+unsigned long kml_alloc_block(unsigned int order, _Bool may_sleep);
+void kml_free_block(unsigned long address, unsigned int order);
+unsigned long *kml_block_word(unsigned long address);
+void *kml_alloc_private(unsigned long size);
+void kml_free_private(void *address, unsigned long size);
+unsigned long kml_any_cache(void);
+void kml_flush_deferred_frees(void);
+unsigned int kml_crc32(unsigned int crc, const void *data, unsigned long size);
+void kml_sort(void *items, unsigned long count, unsigned long size,
+	      int (*compare)(const void *, const void *, const void *), const void *data);
+
+/* modules.c */
+
+enum kml_event {
+	KML_MODULE_LIVE,
+	KML_MODULE_GOING,
+	KML_MEMORY_ONLINE,
+	KML_MEMORY_OFFLINE,
+};
+
+struct kml_module {
+	const char *name;
+	unsigned long text, text_size;
+	unsigned long init_text, init_text_size;
+};
+
+typedef void (*kml_event_fn)(void *data, enum kml_event event, const struct kml_module *module);
+
+struct kml_watcher;
+struct kml_watcher *kml_watch(kml_event_fn notify, void *data);
+void kml_unwatch(struct kml_watcher *watcher);
+void kml_this_module(struct kml_module *module);
+_Bool kml_is_module_text(unsigned long address);
+_Bool kml_module_is_loaded(const char *name, unsigned long length);
+int kml_symbol(char *text, unsigned long address);
+
+/* probes.c */
+
+struct kml_call {
+	unsigned long function;
+	unsigned long arguments[5];
+	/* After the function has returned: */
+	unsigned long result, ip, sp, bp;
+};
+
+typedef void (*kml_call_fn)(void *data, const struct kml_call *call);
+
+struct kml_probe;
+struct kml_probe *kml_probe(const char *function, _Bool on_return, kml_call_fn handler, void *data);
+void kml_unprobe(struct kml_probe *probe);
+unsigned long kml_probe_missed(const struct kml_probe *probe);
+void *kml_find_tracepoint(const char *name);
+unsigned long kml_tracepoint_iterator(void *tracepoint);
+void kml_wait_for_hooks(void);
+
+/* unwind.c */
+
+struct kml_frame {
+	unsigned long ip, sp, bp;
+};
+
+enum kml_step {
+	KML_STEP_CALLER,
+	KML_STEP_END,
+	KML_STEP_FAILED,
+};
+
+enum kml_step kml_unwind_step(struct kml_frame *frame, const unsigned long *stack, unsigned long words);
+unsigned int kml_unwind(unsigned long sp, unsigned int *frames, unsigned int count);
+
+/* worker.c */
+
+typedef void (*kml_work_fn)(void *data);
+
+struct kml_worker;
+struct kml_worker *kml_worker_new(void);
+void kml_worker_free(struct kml_worker *worker);
+void kml_worker_start(struct kml_worker *worker, kml_work_fn work, void *data);
+void kml_worker_stop(struct kml_worker *worker);
+void kml_worker_wake(struct kml_worker *worker);
+void kml_worker_wake_after(struct kml_worker *worker, unsigned int ms);
+
+/* files.c */
+
+void *kml_proc_create(const char *name, const void *file_operations, void *data);
+void kml_proc_remove(void *entry);
+
+typedef void (*kml_switch_fn)(_Bool on);
+
+struct kml_sysctl;
+struct kml_sysctl *kml_sysctl_create(const char *name, _Bool on, _Bool writable, kml_switch_fn changed);
+void kml_sysctl_remove(struct kml_sysctl *sysctl);
+
+#endif /* KML_GLUE_H */

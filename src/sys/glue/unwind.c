@@ -1,0 +1,66 @@
+// SPDX-License-Identifier: GPL-2.0
+/* The kernel's unwinder. */
+
+#include <linux/sched.h>
+#include <asm/unwind.h>
+
+#include "glue.h"
+
+/* Unwinds one frame on a made-up stack, to show what the rule for frame->ip is. */
+enum kml_step kml_unwind_step(struct kml_frame *frame, const unsigned long *stack, unsigned long words)
+{
+#ifdef CONFIG_UNWINDER_ORC
+	/* With no task, the unwinder logs nothing about what it cannot follow. */
+	struct unwind_state state = {
+		.stack_info = {
+			.type = STACK_TYPE_TASK,
+			.begin = (unsigned long *)stack,
+			.end = (unsigned long *)stack + words,
+		},
+		.ip = frame->ip,
+		.sp = frame->sp,
+		.bp = frame->bp,
+	};
+	bool more = unwind_next_frame(&state);
+
+	if (unwind_error(&state))
+		return KML_STEP_FAILED;
+	if (!more || state.regs)
+		return KML_STEP_END;
+	*frame = (struct kml_frame){ state.ip, state.sp, state.bp };
+	return KML_STEP_CALLER;
+#else
+	return KML_STEP_FAILED;
+#endif
+}
+
+static unsigned long frame_sp(const struct unwind_state *state)
+{
+#ifdef CONFIG_UNWINDER_ORC
+	return state->sp;
+#else
+	return (unsigned long)(state->bp + 2);
+#endif
+}
+
+/* The current stack's frames from sp upwards, as far as the entry that it began with. */
+unsigned int kml_unwind(unsigned long sp, unsigned int *frames, unsigned int count)
+{
+	struct unwind_state state;
+	enum stack_type stack;
+	unsigned int found = 0;
+
+	unwind_start(&state, current, NULL, NULL);
+	for (stack = state.stack_info.type; !unwind_done(&state); unwind_next_frame(&state)) {
+		unsigned long ip = unwind_get_return_address(&state);
+
+		if (state.stack_info.type != stack || state.regs)
+			break;
+		if (frame_sp(&state) < sp)
+			continue;
+		if (!ip || found == count)
+			break;
+		frames[found++] = ip;
+	}
+	return found;
+}

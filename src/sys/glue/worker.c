@@ -1,0 +1,68 @@
+// SPDX-License-Identifier: GPL-2.0
+/* Work in process context that can be asked for from any context. */
+
+#include <linux/irq_work.h>
+#include <linux/slab.h>
+#include <linux/workqueue.h>
+
+#include "glue.h"
+
+struct kml_worker {
+	struct irq_work wake;
+	struct delayed_work work;
+	kml_work_fn run;
+	void *data;
+};
+
+static void run(struct work_struct *work)
+{
+	struct kml_worker *worker = container_of(work, struct kml_worker, work.work);
+
+	worker->run(worker->data);
+}
+
+static void wake(struct irq_work *wake)
+{
+	mod_delayed_work(system_dfl_wq, &container_of(wake, struct kml_worker, wake)->work, 0);
+}
+
+struct kml_worker *kml_worker_new(void)
+{
+	struct kml_worker *worker = kzalloc(sizeof(*worker), GFP_KERNEL);
+
+	if (worker) {
+		init_irq_work(&worker->wake, wake);
+		INIT_DELAYED_WORK(&worker->work, run);
+		disable_delayed_work(&worker->work);
+	}
+	return worker;
+}
+
+void kml_worker_free(struct kml_worker *worker)
+{
+	irq_work_sync(&worker->wake);
+	kfree(worker);
+}
+
+void kml_worker_start(struct kml_worker *worker, kml_work_fn run, void *data)
+{
+	worker->run = run;
+	worker->data = data;
+	enable_delayed_work(&worker->work);
+}
+
+void kml_worker_stop(struct kml_worker *worker)
+{
+	disable_delayed_work_sync(&worker->work);
+}
+
+/* Through an interrupt, since the caller may hold the scheduler's locks. */
+void kml_worker_wake(struct kml_worker *worker)
+{
+	irq_work_queue(&worker->wake);
+}
+
+void kml_worker_wake_after(struct kml_worker *worker, unsigned int ms)
+{
+	queue_delayed_work(system_dfl_wq, &worker->work, msecs_to_jiffies(ms));
+}

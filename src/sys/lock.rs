@@ -1,0 +1,90 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A mutex that a signal can stop waiting for.
+
+use core::ops::{Deref, DerefMut};
+
+use kernel::prelude::*;
+use kernel::sync::{new_condvar, new_mutex, CondVar, Mutex, MutexGuard};
+
+/// Guards a `T` that may be held for as long as a scan takes.
+#[pin_data]
+pub(crate) struct Interruptible<T> {
+    #[pin]
+    taken: Mutex<bool>,
+    #[pin]
+    released: CondVar,
+    /// Locked only by whoever set `taken`, so it is never waited for.
+    #[pin]
+    value: Mutex<T>,
+}
+
+/// Access to the value of an [`Interruptible`].
+pub(crate) struct Guard<'a, T> {
+    // Fields drop in order: the value is unlocked before the next in line is let in.
+    value: MutexGuard<'a, T>,
+    _turn: Turn<'a, T>,
+}
+
+struct Turn<'a, T>(&'a Interruptible<T>);
+
+impl<T> Interruptible<T> {
+    /// `value` is from `new_mutex!`, so that each such lock has a lockdep class of its own.
+    pub(crate) fn new(value: impl PinInit<Mutex<T>>) -> impl PinInit<Self> {
+        pin_init!(Self {
+            taken <- new_mutex!(false),
+            released <- new_condvar!(),
+            value <- value,
+        })
+    }
+
+    /// Fails with `EINTR` if a signal comes first, or the thread is asked to stop.
+    pub(crate) fn lock(&self) -> Result<Guard<'_, T>> {
+        let mut taken = self.taken.lock();
+        while *taken {
+            if self.released.wait_interruptible(&mut taken) {
+                return Err(EINTR);
+            }
+        }
+        Ok(self.enter(taken))
+    }
+
+    pub(crate) fn lock_uninterruptibly(&self) -> Guard<'_, T> {
+        let mut taken = self.taken.lock();
+        while *taken {
+            self.released.wait(&mut taken);
+        }
+        self.enter(taken)
+    }
+
+    fn enter(&self, mut taken: MutexGuard<'_, bool>) -> Guard<'_, T> {
+        *taken = true;
+        drop(taken);
+        Guard {
+            value: self.value.lock(),
+            _turn: Turn(self),
+        }
+    }
+}
+
+impl<T> Drop for Turn<'_, T> {
+    fn drop(&mut self) {
+        *self.0.taken.lock() = false;
+        // All of them, since the first may be leaving on a signal.
+        self.0.released.notify_all();
+    }
+}
+
+impl<T> Deref for Guard<'_, T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.value
+    }
+}
+
+impl<T: Unpin> DerefMut for Guard<'_, T> {
+    fn deref_mut(&mut self) -> &mut T {
+        &mut self.value
+    }
+}

@@ -1,0 +1,177 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The detector's own memory.
+//!
+//! Its pages carry a mark, and a scan passes over them. So it can hold any address without
+//! keeping that object alive, but must never hold the only pointer to something from `kmalloc`.
+
+use core::alloc::Layout;
+use core::fmt;
+use core::ptr::NonNull;
+use core::sync::atomic::{AtomicUsize, Ordering};
+
+use kernel::alloc::{AllocError, Allocator, Flags, NumaNode};
+use kernel::prelude::*;
+
+use super::glue;
+use crate::engine::{mark, PAGE_SIZE};
+
+/// Allocates zeroed, marked memory from vmalloc. May sleep, whatever the flags.
+pub(crate) struct Private;
+
+static HELD: AtomicUsize = AtomicUsize::new(0);
+
+/// The bytes of all [`Private`] allocations and [`Block`]s.
+pub(crate) fn bytes_held() -> usize {
+    HELD.load(Ordering::Relaxed)
+}
+
+// SAFETY: Memory from vmalloc is page-aligned, and stays valid until `realloc` frees it.
+unsafe impl Allocator for Private {
+    const MIN_ALIGN: usize = PAGE_SIZE;
+
+    unsafe fn realloc(
+        old: Option<NonNull<u8>>,
+        layout: Layout,
+        old_layout: Layout,
+        _: Flags,
+        _: NumaNode,
+    ) -> Result<NonNull<[u8]>, AllocError> {
+        let size = layout.size().next_multiple_of(PAGE_SIZE);
+        let old_size = old_layout.size().next_multiple_of(PAGE_SIZE);
+        let old = old.filter(|_| old_size > 0);
+        if layout.align() > PAGE_SIZE {
+            return Err(AllocError);
+        } else if let Some(old) = old.filter(|_| size == old_size) {
+            return Ok(NonNull::slice_from_raw_parts(old, size));
+        }
+
+        let new = match size {
+            0 => layout.align() as *mut u8,
+            // SAFETY: Any size can be asked for.
+            _ => unsafe { glue::kml_alloc_private(size) }.cast(),
+        };
+        let new = NonNull::new(new).ok_or(AllocError)?;
+        HELD.fetch_add(size, Ordering::Relaxed);
+        if let Some(old) = old {
+            // SAFETY: The caller says that `old` is an allocation of ours with `old_layout`, and
+            // gives it up. `new` is another one, and both hold the bytes that are copied.
+            unsafe {
+                new.copy_from_nonoverlapping(old, layout.size().min(old_layout.size()));
+                glue::kml_free_private(old.as_ptr().cast(), old_size);
+            }
+            HELD.fetch_sub(old_size, Ordering::Relaxed);
+        }
+        Ok(NonNull::slice_from_raw_parts(new, size))
+    }
+}
+
+pub(crate) type PrivateBox<T> = Box<T, Private>;
+pub(crate) type List<T> = Vec<T, Private>;
+
+/// A `T` of all zeros, which never passes through the stack.
+pub(crate) fn zeroed<T: Zeroable>() -> Result<PrivateBox<T>> {
+    let value = PrivateBox::<T>::new_uninit(GFP_KERNEL)?;
+    // SAFETY: New private memory is zeroed, and that is a valid `T`.
+    Ok(unsafe { value.assume_init() })
+}
+
+/// A list of `length` values of all zeros.
+pub(crate) fn zeroed_list<T: Zeroable>(length: usize) -> Result<List<T>> {
+    let mut list = List::with_capacity(length, GFP_KERNEL)?;
+    // SAFETY: The capacity is there, and is zeroed, which makes valid `T`s.
+    unsafe { list.inc_len(length) };
+    Ok(list)
+}
+
+impl<T> mark::List<T, Error> for List<T> {
+    #[inline(always)]
+    fn add(&mut self, item: T) -> Result {
+        #[cold]
+        #[inline(never)]
+        fn grow<T>(list: &mut List<T>) -> Result {
+            Ok(list.reserve(PAGE_SIZE / size_of::<T>().clamp(1, PAGE_SIZE), GFP_KERNEL)?)
+        }
+
+        if self.len() == self.capacity() {
+            grow(self)?;
+        }
+        self.push_within_capacity(item).map_err(|_| ENOMEM)
+    }
+
+    #[inline(always)]
+    fn take_last(&mut self) -> Option<T> {
+        self.pop()
+    }
+}
+
+/// Text that grows as it is written. Writing fails only for lack of memory.
+#[derive(Default)]
+pub(crate) struct Text(pub(crate) List<u8>);
+
+impl fmt::Write for Text {
+    fn write_str(&mut self, text: &str) -> fmt::Result {
+        (self.0.extend_from_slice(text.as_bytes(), GFP_KERNEL)).map_err(|_| fmt::Error)
+    }
+}
+
+/// Two zeroed, marked pages, aligned to their size: the unit in which records are allocated.
+///
+/// # Invariants
+///
+/// The address is that of such pages, and this value owns them.
+pub(crate) struct Block(usize);
+
+impl Block {
+    const ORDER: u32 = 1;
+    pub(crate) const SIZE: usize = PAGE_SIZE << Self::ORDER;
+
+    /// May sleep.
+    pub(crate) fn new() -> Option<Self> {
+        Self::allocate(true)
+    }
+
+    /// Any context, even inside the page allocator. Fails easily.
+    pub(crate) fn try_new() -> Option<Self> {
+        Self::allocate(false)
+    }
+
+    fn allocate(may_sleep: bool) -> Option<Self> {
+        // SAFETY: Any order can be asked for.
+        let address = unsafe { glue::kml_alloc_block(Self::ORDER, may_sleep) };
+        // INVARIANT: The pages are new.
+        (address != 0).then(|| {
+            HELD.fetch_add(Self::SIZE, Ordering::Relaxed);
+            Self(address)
+        })
+    }
+
+    pub(crate) fn into_raw(self) -> usize {
+        core::mem::ManuallyDrop::new(self).0
+    }
+
+    /// # Safety
+    ///
+    /// `address` came from [`Self::into_raw`], and nothing else uses that block any longer.
+    pub(crate) unsafe fn from_raw(address: usize) -> Self {
+        Self(address)
+    }
+
+    /// A counter, at first zero, that goes with the block which holds `address`.
+    ///
+    /// # Safety
+    ///
+    /// That is a block, and is not freed during `'a`.
+    pub(crate) unsafe fn counter<'a>(address: usize) -> &'a AtomicUsize {
+        // SAFETY: The word is in the descriptor of a page that the detector owns for `'a`.
+        unsafe { AtomicUsize::from_ptr(glue::kml_block_word(address & !(Self::SIZE - 1))) }
+    }
+}
+
+impl Drop for Block {
+    fn drop(&mut self) {
+        // SAFETY: By the invariant, `self` owns these pages.
+        unsafe { glue::kml_free_block(self.0, Self::ORDER) };
+        HELD.fetch_sub(Self::SIZE, Ordering::Relaxed);
+    }
+}

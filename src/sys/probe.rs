@@ -1,0 +1,112 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Hooks on functions that have no tracepoint.
+
+use core::ptr::NonNull;
+
+use kernel::error::from_err_ptr;
+use kernel::prelude::*;
+use kernel::sync::Arc;
+
+use super::{glue, log};
+use crate::engine::unwind::Frame;
+
+/// A call of a hooked function.
+#[repr(transparent)]
+pub(crate) struct Call(glue::kml_call);
+
+impl Call {
+    pub(crate) fn function(&self) -> usize {
+        self.0.function
+    }
+
+    /// The first five arguments, as they were on entry. Bits beyond one's type are undefined.
+    pub(crate) fn arguments(&self) -> [usize; 5] {
+        self.0.arguments
+    }
+
+    /// For a hook on return.
+    pub(crate) fn result(&self) -> usize {
+        self.0.result
+    }
+
+    /// The caller's frame, for a hook on return.
+    pub(crate) fn caller(&self) -> Frame {
+        let glue::kml_call { ip, sp, bp, .. } = self.0;
+        Frame { ip, sp, bp }
+    }
+}
+
+/// When a hook runs.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum When {
+    Entry,
+    Return,
+}
+
+/// A hook. It runs in whatever context the function is called in, with preemption off.
+///
+/// It is `unsafe` to call because it trusts that the call is one of its function.
+pub(crate) type Handler<T> = unsafe fn(&T, &Call);
+
+/// The registration of a [`Handler`].
+pub(crate) struct Probe<T> {
+    raw: NonNull<glue::kml_probe>,
+    _target: KBox<(Arc<T>, Handler<T>)>,
+}
+
+// SAFETY: A probe may be read and unregistered from any thread.
+unsafe impl<T: Send + Sync> Send for Probe<T> {}
+
+impl<T: Send + Sync> Probe<T> {
+    /// # Safety
+    ///
+    /// `handler` is written for this function, and for this moment in its calls.
+    pub(crate) unsafe fn new(
+        function: &CStr,
+        when: When,
+        owner: Arc<T>,
+        handler: Handler<T>,
+    ) -> Result<Self> {
+        unsafe extern "C" fn handle<T>(data: *mut c_void, call: *const glue::kml_call) {
+            // SAFETY: `data` is the target, which the `Probe` keeps until it has unregistered.
+            // `Call` wraps `kml_call`, and the call is of the function that the handler is for.
+            unsafe {
+                let (owner, handler) = &*data.cast::<(Arc<T>, Handler<T>)>();
+                handler(owner, &*call.cast());
+            }
+        }
+
+        let target = KBox::new((owner, handler), GFP_KERNEL)?;
+        let data = core::ptr::from_ref(&*target).cast_mut().cast();
+        let on_return = when == When::Return;
+        // SAFETY: The name is a C string, and `handle` expects this data.
+        let raw =
+            unsafe { glue::kml_probe(function.as_char_ptr(), on_return, Some(handle::<T>), data) };
+        let raw = from_err_ptr(raw)
+            .inspect_err(|error| log!(pr_err, "cannot hook {function:?}: {error:?}"))?;
+        Ok(Self {
+            raw: NonNull::new(raw).ok_or(ENOMEM)?,
+            _target: target,
+        })
+    }
+
+    /// Calls that the tracer knows it did not pass on.
+    pub(crate) fn missed(&self) -> usize {
+        // SAFETY: The probe is registered.
+        unsafe { glue::kml_probe_missed(self.raw.as_ptr()) }
+    }
+}
+
+impl<T> Drop for Probe<T> {
+    fn drop(&mut self) {
+        // SAFETY: The probe is registered. This waits for the handlers that are running.
+        unsafe { glue::kml_unprobe(self.raw.as_ptr()) };
+    }
+}
+
+/// Waits until every hook that is running now has returned. May sleep.
+pub(crate) fn wait_for_hooks() {
+    // SAFETY: This has no requirement beyond a context that may sleep.
+    unsafe { glue::kml_wait_for_hooks() };
+}

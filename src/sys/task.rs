@@ -1,0 +1,144 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Tasks: the current one, and all of them as a scan sees them.
+
+use core::sync::atomic::{AtomicBool, Ordering};
+
+use kernel::bindings;
+use kernel::prelude::*;
+
+use super::constants::THREAD_SIZE;
+use super::{cpu, glue};
+use crate::engine::ranges::Span;
+
+/// A task's name, padded with zeros.
+pub(crate) type Comm = [u8; 16];
+
+/// The current task's name, as two words, and its id.
+#[inline(always)]
+pub(crate) fn identity() -> ([u64; 2], u32) {
+    #[repr(C, packed)]
+    #[derive(Clone, Copy)]
+    struct Unaligned(u64);
+
+    let task = cpu::current_task();
+    // SAFETY: The current task is alive, and `comm` has 16 bytes. Another task may be renaming
+    // it, and then these reads give a mix of the names, as they do in C.
+    unsafe {
+        let comm = (&raw const (*task).comm).cast::<Unaligned>();
+        let name = [comm.read_volatile().0, comm.add(1).read_volatile().0];
+        (name, (*task).pid as u32)
+    }
+}
+
+pub(crate) fn comm_of_words(words: [u64; 2]) -> Comm {
+    (u128::from(words[0]) | (u128::from(words[1]) << 64)).to_le_bytes()
+}
+
+pub(crate) fn words_of_comm(comm: Comm) -> [u64; 2] {
+    let both = u128::from_le_bytes(comm);
+    [both as u64, (both >> 64) as u64]
+}
+
+#[inline(always)]
+pub(crate) fn current_stack() -> Span {
+    // SAFETY: The current task is alive, and its stack is set while it runs.
+    let start = unsafe { (*cpu::current_task()).stack } as usize;
+    let end = start.wrapping_add(THREAD_SIZE);
+    Span { start, end }
+}
+
+/// The address of the first task's `task_struct`.
+pub(crate) fn first_task() -> usize {
+    &raw const bindings::init_task as usize
+}
+
+static UNLOADING: AtomicBool = AtomicBool::new(false);
+
+/// Makes every later [`pause`] fail, which ends long work that no signal can reach.
+pub(crate) fn interrupt_all() {
+    UNLOADING.store(true, Ordering::Relaxed);
+}
+
+/// Lets other tasks run. May sleep.
+pub(crate) fn give_way() {
+    // SAFETY: This has no requirement beyond a context that may sleep.
+    unsafe { glue::kml_yield() };
+}
+
+/// Lets other tasks run, and fails with `EINTR` if the work should end. May sleep.
+pub(crate) fn pause() -> Result {
+    give_way();
+    // SAFETY: This only reads the current task's flags.
+    if unsafe { glue::kml_interrupted() } || UNLOADING.load(Ordering::Relaxed) {
+        return Err(EINTR);
+    }
+    Ok(())
+}
+
+/// Clears the stack below the caller. A later frame may leave parts of it as they are, and then
+/// the addresses that the detector handled there would pass for references.
+pub(crate) fn wipe_stack() {
+    // SAFETY: This only writes to frames of its own, 6 KiB in all.
+    unsafe { glue::kml_wipe_stack() };
+}
+
+/// A task, as it was a moment ago.
+pub(crate) struct Task {
+    pub(crate) pid: i32,
+    pub(crate) comm: Comm,
+    /// Empty once the task has exited.
+    pub(crate) stack: Span,
+    /// Its stack pointer when it last switched out.
+    pub(crate) sp: usize,
+    running_on: Option<i32>,
+}
+
+/// The registers of a task that was interrupted.
+pub(crate) struct Registers {
+    pub(crate) in_user_mode: bool,
+    pub(crate) sp: usize,
+    pub(crate) general: [usize; 15],
+}
+
+impl Task {
+    /// The task with the lowest id that is at least `pid`.
+    pub(crate) fn at_least(pid: i32) -> Option<Self> {
+        let mut task = glue::kml_task::default();
+        // SAFETY: `task` is valid for writing.
+        unsafe { glue::kml_next_task(pid, &mut task) }.then(|| Self {
+            pid: task.pid,
+            comm: task.comm,
+            stack: Span::new(task.stack, if task.stack == 0 { 0 } else { THREAD_SIZE }),
+            sp: task.sp,
+            running_on: (task.cpu >= 0).then_some(task.cpu),
+        })
+    }
+
+    pub(crate) fn with_pid(pid: i32) -> Option<Self> {
+        Self::at_least(pid).filter(|task| task.pid == pid)
+    }
+
+    /// Every task but the idle ones.
+    pub(crate) fn all() -> impl Iterator<Item = Self> {
+        core::iter::successors(Self::at_least(1), |task| {
+            Self::at_least(task.pid.checked_add(1)?)
+        })
+    }
+
+    pub(crate) fn is_running(&self) -> bool {
+        self.running_on.is_some()
+    }
+
+    /// Interrupts the task to read its registers. `None` if it is no longer running. May sleep.
+    pub(crate) fn registers(&self) -> Option<Registers> {
+        let mut saved = glue::kml_registers::default();
+        // SAFETY: The CPU's number came from the scheduler, and `saved` is valid for writing.
+        let answered = unsafe { glue::kml_interrupt_cpu(self.running_on?, &mut saved) };
+        (answered && saved.pid == self.pid).then_some(Registers {
+            in_user_mode: saved.in_user_mode,
+            sp: saved.sp,
+            general: saved.general,
+        })
+    }
+}

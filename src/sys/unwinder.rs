@@ -1,0 +1,261 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Backtraces of the running code: from cached rules where they are sure, and otherwise from the
+//! kernel's unwinder.
+
+use core::arch::asm;
+use core::sync::atomic::{AtomicU64, Ordering};
+
+use kernel::prelude::*;
+
+use super::constants::{IRQ_STACK_SIZE, MODULES_VADDR};
+use super::cpu::{self, PerCpu};
+use super::private::{self, PrivateBox};
+use super::symbols::{self, Variables};
+use super::watch::{self, Module};
+use super::{glue, memory, task, tracepoint};
+use crate::engine::backtrace::{Ip, MAX_DEPTH};
+use crate::engine::ranges::Span;
+use crate::engine::unwind::{Bench, Frame, Rule, Rules, Stack, Walk};
+use crate::engine::WORD;
+
+// SAFETY: It holds only atomic integers.
+unsafe impl Zeroable for Rules {}
+// SAFETY: It holds only integers.
+unsafe impl Zeroable for Bench {}
+
+/// The frame of the function that this is inlined into.
+#[inline(always)]
+pub(crate) fn here() -> Frame {
+    let (ip, sp, bp): (usize, usize, usize);
+    // SAFETY: This only copies registers. `bp` goes first, to a register that is not `rbp`.
+    unsafe {
+        asm!(
+            "mov rax, rbp",
+            "mov rcx, rsp",
+            "lea rdx, [rip]",
+            out("rax") bp,
+            out("rcx") sp,
+            out("rdx") ip,
+            options(nomem, preserves_flags),
+        );
+    }
+    Frame { ip, sp, bp }
+}
+
+/// The part of the running code's own stack that is in use.
+///
+/// # Invariants
+///
+/// The `size` bytes from `start`, and a word more, are on the stack that the holder runs on.
+#[derive(Clone, Copy)]
+pub(crate) struct OwnStack {
+    start: usize,
+    size: usize,
+}
+
+impl Stack for OwnStack {
+    #[inline(always)]
+    fn word(&self, address: usize) -> Option<usize> {
+        if address.wrapping_sub(self.start) >= self.size {
+            return None;
+        }
+        let word;
+        // SAFETY: By the invariant, the word is on the current stack. It is another function's,
+        // so it is read where neither the compiler nor KASAN can object.
+        unsafe {
+            asm!("mov {}, [{}]", lateout(reg) word, in(reg) address, options(nostack, readonly, preserves_flags));
+        }
+        Some(word)
+    }
+}
+
+/// What became of the backtraces taken so far.
+#[derive(Default)]
+pub(crate) struct Counts<T> {
+    pub(crate) taken: T,
+    /// Rules that had to be learned.
+    pub(crate) learned: T,
+    pub(crate) fallbacks: T,
+    pub(crate) checked: T,
+    pub(crate) mismatches: T,
+}
+
+// SAFETY: It holds only atomic integers.
+unsafe impl Zeroable for Counts<AtomicU64> {}
+
+/// Counts on this CPU without a locked instruction. An interrupt in between loses a count.
+#[inline(always)]
+fn bump(counter: &AtomicU64) {
+    counter.store(
+        counter.load(Ordering::Relaxed).wrapping_add(1),
+        Ordering::Relaxed,
+    );
+}
+
+/// Takes backtraces, in any context.
+pub(crate) struct Unwinder {
+    rules: PrivateBox<Rules>,
+    bench: PrivateBox<Bench>,
+    counts: PerCpu<Counts<AtomicU64>>,
+    own_code: Span,
+    dispatchers: [Span; 8],
+    irq_stack_top: usize,
+}
+
+impl Unwinder {
+    pub(crate) fn new(variables: &Variables) -> Result<Self> {
+        let mut bench = private::zeroed::<Bench>()?;
+        bench.lay_out();
+        Ok(Self {
+            rules: private::zeroed()?,
+            bench,
+            counts: PerCpu::new()?,
+            own_code: Module::this().text,
+            dispatchers: tracepoint::dispatchers()?,
+            irq_stack_top: variables.irq_stack_top,
+        })
+    }
+
+    pub(crate) fn is_own_code(&self, ip: Ip) -> bool {
+        self.own_code.contains(ip.address())
+    }
+
+    fn is_hidden(&self, ip: usize) -> bool {
+        self.own_code.contains(ip) || self.dispatchers.iter().any(|code| code.contains(ip))
+    }
+
+    /// Fills `frames` from `start`, a frame of the running code, leaving out the hooks.
+    #[inline(always)]
+    pub(crate) fn capture(&self, start: Frame, frames: &mut [Ip]) {
+        bump(&self.counts.local().taken);
+        let stack = self.own_stack(start.sp);
+        if (Walk::new(start).collect(&self.rule_finder(), &stack, frames)).is_err() {
+            bump(&self.counts.local().fallbacks);
+            self.ask_kernel(start.sp, frames);
+        }
+    }
+
+    /// Compares what [`Self::capture`] gave with what the kernel's unwinder does.
+    #[inline(never)]
+    pub(crate) fn check(&self, start: Frame, frames: &[Ip]) {
+        let mut expected = [Ip(0); MAX_DEPTH];
+        let expected = &mut expected[..frames.len().min(MAX_DEPTH)];
+        self.ask_kernel(start.sp, expected);
+        let counts = self.counts.local();
+        bump(&counts.checked);
+        if expected != frames {
+            counts.mismatches.fetch_add(1, Ordering::Relaxed);
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn ask_kernel(&self, sp: usize, frames: &mut [Ip]) {
+        let mut all = [Ip(0); MAX_DEPTH + Walk::MAX_HIDDEN];
+        // SAFETY: `all` is valid for writing that many frames, and an `Ip` is a `u32`.
+        unsafe { glue::kml_unwind(sp, all.as_mut_ptr().cast(), all.len() as u32) };
+        let mut shown = all
+            .into_iter()
+            .skip_while(|ip| self.is_hidden(ip.address()));
+        frames.fill_with(|| shown.next().unwrap_or_default());
+    }
+
+    /// The stack above `sp`, which is that of the running code. Empty on an exception's stack.
+    #[inline(always)]
+    pub(crate) fn own_stack(&self, sp: usize) -> OwnStack {
+        let stack = task::current_stack();
+        let top = match stack.contains(sp) {
+            true => stack.end.wrapping_sub(WORD),
+            false => self.irq_stack_top(sp),
+        };
+        // INVARIANT: `sp` is on the stack whose last word is at `top`, or the size is zero.
+        OwnStack {
+            start: sp,
+            size: top.wrapping_sub(sp),
+        }
+    }
+
+    #[inline(never)]
+    fn irq_stack_top(&self, sp: usize) -> usize {
+        let variable = self.irq_stack_top.wrapping_add(cpu::this_offset()) as *const usize;
+        // SAFETY: This is some CPU's `hardirq_stack_ptr`, which is set before that CPU starts.
+        // Code that is on an interrupt stack cannot move, so then it is this CPU's.
+        let top = unsafe { variable.read() };
+        match top.wrapping_sub(sp) < IRQ_STACK_SIZE - WORD {
+            true => top,
+            false => sp,
+        }
+    }
+
+    /// Gives the rule for an address.
+    #[inline(always)]
+    pub(crate) fn rule_finder(&self) -> impl Fn(usize) -> Rule + '_ {
+        let rules = &*self.rules;
+        move |ip| rules.get(ip, &|ip| self.learn(ip))
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn learn(&self, ip: usize) -> Rule {
+        // Other code, such as a BPF program, comes and goes unannounced, so no rule for it keeps.
+        let in_kernel = (Ip(1 << 31).address()..MODULES_VADDR).contains(&ip);
+        if !cfg!(CONFIG_UNWINDER_ORC) || !in_kernel && !watch::is_module_text(ip) {
+            return Rule::UNSURE;
+        }
+        bump(&self.counts.local().learned);
+        let mut rule = match is_trampoline(ip) {
+            true => Rule::UNSURE,
+            false => self.experiment(ip),
+        };
+        if self.is_hidden(ip) {
+            rule = rule.hidden();
+        }
+        self.rules.insert(ip, rule);
+        rule
+    }
+
+    fn experiment(&self, ip: usize) -> Rule {
+        let Frame { ip, sp, bp } = self.bench.start(ip);
+        let mut frame = glue::kml_frame { ip, sp, bp };
+        // SAFETY: The bench has that many words, and the unwinder checks each read against it.
+        match unsafe { glue::kml_unwind_step(&mut frame, self.bench.0.as_ptr(), Bench::WORDS) } {
+            glue::KML_STEP_CALLER => {
+                let glue::kml_frame { ip, sp, bp } = frame;
+                self.bench.infer(Frame { ip, sp, bp })
+            }
+            glue::KML_STEP_END => Rule::END,
+            _ => Rule::UNSURE,
+        }
+    }
+
+    /// Forgets the rules of code that no longer runs, and is about to be freed.
+    pub(crate) fn forget(&self, code: Span) {
+        self.rules.forget(code);
+    }
+
+    pub(crate) fn counts(&self) -> Counts<u64> {
+        let sum = |counter: fn(&Counts<AtomicU64>) -> &AtomicU64| {
+            (self.counts.iter()).fold(0u64, |sum, counts| {
+                sum.wrapping_add(counter(counts).load(Ordering::Relaxed))
+            })
+        };
+        Counts {
+            taken: sum(|counts| &counts.taken),
+            learned: sum(|counts| &counts.learned),
+            fallbacks: sum(|counts| &counts.fallbacks),
+            checked: sum(|counts| &counts.checked),
+            mismatches: sum(|counts| &counts.mismatches),
+        }
+    }
+}
+
+/// Whether `ip` stands in for a return address, as those of return probes and the function-graph
+/// tracer do. Unlike a true one, such an address is the very start of a function.
+#[inline(never)]
+fn is_trampoline(ip: usize) -> bool {
+    const CALL: u8 = 0xe8;
+    // Looking a symbol up is slow, and most addresses plainly follow a call.
+    let follows_call = ip % 16 != 0 && memory::read_bytes(ip.wrapping_sub(5), &mut [0]) == [CALL];
+    !follows_call && symbols::extent(ip).is_none_or(|function| function.start == ip)
+}
