@@ -85,7 +85,7 @@ test_scan_area_limits_where_pointers_count() {
 }
 
 test_no_scan_hides_an_objects_pointers_but_not_the_object() {
-	judge no_scan child lost
+	judge no_scan child_of_unscanned lost
 }
 
 test_erase_removes_a_pointer() {
@@ -131,4 +131,26 @@ test_misuse_is_logged_and_changes_nothing() {
 	done
 	scan 2
 	assert_reported lost
+}
+
+test_annotated_driver_works_before_the_detector_loads_and_after_it_unloads() {
+	use_fixture annotated
+	step not_leak
+	[[ ! -e $KMEMLEAK ]] || fail "the driver pulled the detector in"
+	judge no_scan child_of_unscanned lost
+	rmmod "$DETECTOR"
+	step ignore
+}
+
+# modules: tests/fixtures/annotated_rust
+test_rust_wrappers_have_the_same_effects() {
+	local log
+	load_detector
+	modprobe annotated_rust
+	scan 2
+	log=$(kernel_log)
+	assert_eq "$(records | cut -d' ' -f3 | sort)" "$(sed -n 's/^annotated_rust: leak //p' <<<"$log" | sort)"
+	assert_leaks 6
+	assert_leaks 1 '\(size 40\)'
+	assert_leaks 1 "$(sed -n 's/^annotated_rust: taken_over //p' <<<"$log").* rust_take_over\\+"
 }

@@ -44,9 +44,13 @@ test_unsuitable_kernel_is_refused_with_what_it_lacks() {
 	assert_unsuitable "lacks the Rust metadata" "CONFIG_RUSTC_VERSION_TEXT=\"$(scripts/toolchain rustc --version)\""
 }
 
+kernel_directory() {
+	# shellcheck disable=SC2016 # the guest's shell expands this
+	vm --memory 512M -- bash -c 'readlink "/lib/modules/$(uname -r)/build"'
+}
+
 # timeout: 600
 test_default_off_build_stays_off_until_it_is_asked_for() {
-	local kernel
 	# shellcheck disable=SC2016 # the guest's shell expands these
 	local states='for parameter in "" kmemleak=on kmemleak=off; do
 		insmod "$0" $parameter
@@ -54,9 +58,23 @@ test_default_off_build_stays_off_until_it_is_asked_for() {
 		rmmod kmemleak
 	done'
 	scratch_directory
-	# shellcheck disable=SC2016
-	kernel=$(vm -- bash -c 'readlink "/lib/modules/$(uname -r)/build"')
-	scripts/toolchain make KDIR="$kernel" O="$WORK" DEFAULT_OFF=y
+	scripts/toolchain make KDIR="$(kernel_directory)" O="$WORK" DEFAULT_OFF=y
 	assert_eq "$(vm --memory 512M -- bash -ec "$states" "$WORK/kmemleak.ko")" "off on off "
 	assert_eq "$(vm --memory 512M --append kmemleak=on -- bash -ec "$states" "$WORK/kmemleak.ko")" "on on off "
+}
+
+# suite: long
+test_driver_built_by_plain_kbuild_needs_one_more_line_for_its_annotations() {
+	local kernel settings
+	scratch_directory
+	kernel=$(kernel_directory)
+	cp -L tests/fixtures/annotated/* "$WORK"
+	echo "NOSTDINC_FLAGS += -I$(pwd -P)/include" >>"$WORK/Kbuild"
+	mapfile -t settings < <(scripts/toolchain scripts/kbuild/kernel-settings "$kernel")
+	scripts/toolchain make -C "$kernel" "${settings[@]}" M="$(pwd -P)/$WORK" modules
+	vm -- bash -ec "cd /sys/kernel/debug; modprobe kmemleak min_age_ms=0; insmod '$(pwd -P)/$WORK/annotated.ko'
+		echo not_leak >annotated/run; echo control >annotated/run
+		echo scan >kmemleak; echo scan >kmemleak; cat kmemleak" >"$TMP/report"
+	assert_eq "$(grep -c '^unreferenced' "$TMP/report")" 1 records
+	assert_contains "$(<"$TMP/report")" lose_control
 }
