@@ -38,6 +38,7 @@ test_linux_sample_gives_14_leaks_and_its_held_objects_after_rmmod() {
 	modprobe upstream_sample
 	pause 6
 	scan 2
+	assert_report_is "$(kernel_log | sed -n '/kzalloc\|(129)/d; s/^kmemleak: .*) = //p')"
 	for size in 32 1024 2048; do
 		assert_leaks 2 "object 0x[0-9a-f]+ \\(size $size\\)"
 	done
@@ -47,6 +48,7 @@ test_linux_sample_gives_14_leaks_and_its_held_objects_after_rmmod() {
 
 	rmmod upstream_sample
 	scan 2
+	assert_report_is "$(kernel_log | sed -n 's/^kmemleak: .*) = //p')"
 	assert_leaks 10 '\(size 512\)'
 	assert_leaks "$cpus" '\(size 192\)'
 	assert_leaks $((24 + cpus)) 'kmemleak_test_init\+[^|]* \[upstream_sample\]'

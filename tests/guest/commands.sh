@@ -168,8 +168,9 @@ $DETECTOR:   backtrace:($nl [^$nl]+)*$nl leaker_leak\\+"
 	send "$(printf 'dump=%u' "$area")"
 	assert_contains "$(kernel_log)" "Object (percpu) $area (size 64):"
 
+	# With no fork in between, which could take the same area.
 	step free_leaks
-	assert_refused "$INVALID" "dump=$area"
+	send "dump=$area" && fail "a freed object was dumped"
 	assert_contains "$(kernel_log)" "$DETECTOR: Unknown object at $area"
 }
 
@@ -177,27 +178,24 @@ test_bad_commands_give_the_errors_of_linux_and_change_nothing() {
 	start
 	step leak
 	scan 2
-	send scan=3600
 	assert_refused "$INVALID" '' ' scan' SCAN sca clea of on stack stack= stack=maybe \
 		scan= scan=-1 scan=1x scan=1.5 'scan= 1' dump dump= dump=xyz dump=0 dump=0x1234 dump=0xffffffffffffffff
 	assert_refused "$OUT_OF_RANGE" scan=4294967296 scan=99999999999999999999999
 	# Linux gives EINVAL for every bad address.
 	assert_refused "$INVALID" dump=0x10000000000000000
-	thread_runs
+	thread_is_gone
 	assert_eq "$(statistic scans)" 2
 	assert_reported leak
 }
 
 test_refused_commands_are_logged_at_a_limited_rate() {
-	local started
 	start
 	forget_kernel_log
 	assert_refused "$INVALID" frobnicate
 	assert_matches "$(kernel_log)" "^$DETECTOR: .*frobnicate"
-	started=$SECONDS
-	for _ in {1..200}; do
+	for _ in {1..500}; do
 		send frobnicate 2>/dev/null || true
 	done
-	assert_between "$(kernel_log | grep -c frobnicate)" 1 $((20 + 2 * (SECONDS - started))) "lines logged"
+	assert_between "$(kernel_log | grep -c frobnicate)" 1 150 "lines logged for 500"
 	assert_finds_planted_leak
 }

@@ -24,23 +24,19 @@ sample_objects() {
 	kernel_log | sed -n "s/^kmemleak_test: \($1\) \(0x[0-9a-f]*\).*/\2/p"
 }
 
-reported_addresses() {
-	sed -n 's/^unreferenced object.* \(0x[0-9a-f]*\) (size.*/\1/p' "$KMEMLEAK"
-}
-
 # kernel: stock debug ref
 test_sample_leaks_by_the_second_scan_and_its_held_objects_after_rmmod() {
 	modprobe "$DETECTOR"
 	modprobe kmemleak-test
 	pause 6
 	scan 2
+	assert_report_is "$(sample_objects leaked)"
 	assert_leaks 14 '\[kmemleak_test\]'
-	assert_eq "$(reported_addresses)" "$(sample_objects leaked)" "the report, in allocation order"
 
 	rmmod kmemleak-test
 	scan 2
+	assert_report_is "$(sample_objects 'leaked\|holding')"
 	assert_leaks $((14 + 10 + $(nproc --all))) '\[kmemleak_test\]'
-	assert_eq "$(reported_addresses)" "$(sample_objects 'leaked\|holding')" "the report after rmmod"
 }
 
 test_idle_guest_gives_an_empty_report() {
@@ -98,7 +94,7 @@ test_records_are_in_allocation_order_across_allocators_and_cpus() {
 		step leak 1 20000
 	done
 	scan 2
-	assert_eq "$(reported_addresses)" "$(addresses leak percpu)"
+	assert_report_is "$(addresses leak percpu)"
 }
 
 test_record_goes_when_the_object_is_found_again_or_freed() {
@@ -135,8 +131,8 @@ test_object_that_keeps_changing_is_not_reported_nor_is_its_child() {
 test_task_name_cannot_forge_a_record() {
 	load_detector
 	use_fixture leaker
-	printf 'a"\nunreferenced' >/proc/$BASHPID/comm
-	step leak
+	perl -e 'open(NAME, ">", "/proc/self/comm") && open(RUN, ">", $ARGV[0]) or die;
+		syswrite(NAME, "a\"\nunreferenced"); syswrite(RUN, "leak")' "$FIXTURE/run"
 	step hold
 	scan 2
 	assert_reported leak

@@ -71,6 +71,22 @@ query() {
 	{ echo "$*" >&3 && cat <&3; } 3<>"$KMEMLEAK.d/query"
 }
 
+# explain ADDRESS: what holds the object, to go with a failure.
+explain() {
+	echo "Why $1 is not reported:"
+	query why "$1" | sed 's/"frames":.*"site"/"site"/' || true
+}
+
+# assert_report_is ADDRESSES: the report has these, one a line, in this order.
+assert_report_is() {
+	local reported address
+	reported=$(sed -n 's/^unreferenced object.* \(0x[0-9a-f]*\) (size.*/\1/p' "$KMEMLEAK")
+	for address in $1; do
+		[[ $reported == *"$address"* ]] || explain "$address" >&2
+	done
+	assert_eq "$reported" "$1" "the report"
+}
+
 # The kernel's messages since the test began, or since forget_kernel_log.
 kernel_log() {
 	dmesg --notime

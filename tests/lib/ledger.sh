@@ -58,12 +58,6 @@ assert_reported() {
 		fail "${#wrong[@]} wrongly reported: ${wrong[*]:0:20}"$'\n'"${#missed[@]} missed: ${missed[*]:0:20}"
 }
 
-# explain ADDRESS: what holds the object, to go with a failure.
-explain() {
-	echo "Why $1 is not reported:"
-	query why "$1" | grep -v '"type": *"stack"' || true
-}
-
 # Shows that an empty report came from a detector that works.
 assert_finds_planted_leak() {
 	use_fixture leaker
