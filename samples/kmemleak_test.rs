@@ -9,7 +9,11 @@
 //! The functions that allocate are neither inlined nor mangled, so that they read well in a report.
 
 use core::{
-    mem::ManuallyDrop,
+    hint::black_box,
+    mem::{
+        self,
+        ManuallyDrop, //
+    },
     ptr::NonNull, //
 };
 use kernel::{
@@ -176,8 +180,15 @@ fn sample_hold_list() -> Result<Option<KBox<Node>>> {
 }
 
 struct Sample {
-    _list: ManuallyDrop<Option<KBox<Node>>>,
+    list: Option<KBox<Node>>,
     _for_each_cpu: PerCpuArea,
+}
+
+impl Drop for Sample {
+    fn drop(&mut self) {
+        // The compiler must not see that the list has no use, or it would never store the head.
+        mem::forget(black_box(self.list.take()));
+    }
 }
 
 impl kernel::Module for Sample {
@@ -194,7 +205,7 @@ impl kernel::Module for Sample {
         sample_leak_percpu(64)?;
 
         Ok(Self {
-            _list: ManuallyDrop::new(sample_hold_list()?),
+            list: sample_hold_list()?,
             _for_each_cpu: sample_hold_for_each_cpu(129)?,
         })
     }

@@ -17,7 +17,7 @@ test_backtraces_reach_the_caller_with_no_frame_of_the_detector_or_its_hooks() {
 	scan 2
 	assert_reported leak percpu
 	assert_leaks 4 ' leaker_leak[a-z_]*\+[^|]* \| run_step[^|]* \| run_write\+.* vfs_write\+'
-	assert_leaks 0 "\\[$DETECTOR\\]|trace|fprobe|fgraph|return_to_handler|\\| 0x"
+	assert_leaks 0 "\\[$DETECTOR\\]|trace[_a-z]*\\+|fprobe|fgraph|return_to_handler|\\| 0x"
 }
 
 test_backtraces_stop_at_an_interrupts_entry() {

@@ -35,6 +35,7 @@ logged_at() {
 	dmesg | sed -n "s/^\[ *\([0-9]*\)\..*$1.*/\1/p" | sed -n "$2p"
 }
 
+# The kernel's timers may run an eighth late.
 # cpus: icount
 # timeout: 1500
 test_thread_scans_after_60_seconds_and_then_every_600() {
@@ -47,11 +48,11 @@ test_thread_scans_after_60_seconds_and_then_every_600() {
 	pause 70
 	step leak 3
 	scan
-	pause 620
+	pause 690
 	assert_reported leak
 	started=$(logged_at 'Automatic memory scanning thread started' 1)
-	assert_between $(($(logged_at ': 2 new suspected' 1) - started)) 59 65 "the first scan"
-	assert_between $(($(logged_at ': 3 new suspected' 1) - started)) 659 670 "the second scan"
+	assert_between $(($(logged_at ': 2 new suspected' 1) - started)) 59 69 "the first scan"
+	assert_between $(($(logged_at ': 3 new suspected' 1) - started)) 659 745 "the second scan"
 	assert_eq "$(statistic scans)" 4
 }
 

@@ -37,7 +37,8 @@ test_young_objects_wait_for_min_age_ms() {
 }
 
 test_min_unref_scans_counts_scans_in_a_row() {
-	start
+	load_detector
+	use_fixture leaker
 	set_parameter min_unref_scans 3
 	step leak
 	scan 3
@@ -45,10 +46,11 @@ test_min_unref_scans_counts_scans_in_a_row() {
 	step recover_leaks
 	scan
 	step drop_held
+	step hold
 	scan 2
-	assert_leaks 0 "$(addresses leak)"
+	assert_reported
 	scan
-	assert_leaks 1 "$(addresses leak)"
+	assert_reported leak
 }
 
 test_verbose_logs_each_backtrace_once_in_a_scan() {

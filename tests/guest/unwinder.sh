@@ -46,7 +46,7 @@ interrupts_and_reloads() {
 # check_under TRACER
 check_under() {
 	load_detector check_unwinder=1
-	start_tracing "$1" 'vfs_*' 'ksys_*' 'do_*' '*kmalloc*' 'kmem_cache_*' 'tcp_*' 'irq_work*'
+	start_tracing "$1" 'vfs_*' 'ksys_*' 'do_*' '*kmalloc*' 'kmem_cache_*' 'tcp_*' '*sysvec*'
 	interrupts_and_reloads
 	step leak
 	step hold

@@ -74,7 +74,7 @@ query() {
 # explain ADDRESS: what holds the object, to go with a failure.
 explain() {
 	echo "Why $1 is not reported:"
-	query why "$1" | sed 's/"frames":.*"site"/"site"/' || true
+	query why "$1" | sed 's/,"frames":.*/}/' || true
 }
 
 # assert_report_is ADDRESSES: the report has these, one a line, in this order.
