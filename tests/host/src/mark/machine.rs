@@ -1,0 +1,199 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A heap as marking sees it, with its records kept as the store keeps them.
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::ops::Deref;
+
+use super::heap::*;
+use super::model::has;
+use crate::engine::geometry::Geometry;
+use crate::engine::mark::{Holder, Index, Link, List, Marker, Memory, Region, Unit};
+use crate::engine::ranges::Span;
+use crate::engine::record::{Flags, Record};
+use crate::engine::{PAGE_SIZE, PAGE_WORDS, WORD};
+use crate::record::live;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Stop {
+    Interrupted,
+    NoMemory,
+}
+
+/// The most items that a list has memory for.
+pub const CAPACITY: usize = 10_000;
+
+pub struct Bounded<T>(Vec<T>);
+
+impl<T> Default for Bounded<T> {
+    fn default() -> Self {
+        Self(Vec::new())
+    }
+}
+
+impl<T> Deref for Bounded<T> {
+    type Target = [T];
+
+    fn deref(&self) -> &[T] {
+        &self.0
+    }
+}
+
+impl<T> List<T, Stop> for Bounded<T> {
+    fn add(&mut self, item: T) -> Result<(), Stop> {
+        if self.0.len() == CAPACITY {
+            return Err(Stop::NoMemory);
+        }
+        self.0.push(item);
+        Ok(())
+    }
+
+    fn take_last(&mut self) -> Option<T> {
+        self.0.pop()
+    }
+}
+
+pub struct Machine<'a> {
+    heap: &'a Heap,
+    /// One for each of the heap's objects.
+    pub records: Vec<Record>,
+    geometries: BTreeMap<usize, Geometry>,
+    /// The number of the object for a page and an index in it.
+    slots: BTreeMap<(usize, usize), usize>,
+    pub reads: RefCell<Vec<Span>>,
+    /// A signal comes after this many pauses.
+    pub pauses_left: Cell<usize>,
+    /// The read at the first address finds this object freed.
+    pub freed_on_read: Option<(usize, usize)>,
+}
+
+impl Memory for Machine<'_> {
+    type Error = Stop;
+    type List<T> = Bounded<T>;
+
+    fn geometry(&self, address: usize) -> Option<Geometry> {
+        self.geometries.get(&(address / PAGE_SIZE)).copied()
+    }
+
+    fn record(&self, start: usize) -> Option<&Record> {
+        let slot = (start / PAGE_SIZE, self.geometry(start)?.index(start));
+        self.slots.get(&slot).map(|&object| &self.records[object])
+    }
+
+    fn read(&self, address: usize, words: &mut [usize]) -> bool {
+        let span = Span::new(address, size_of_val(words));
+        assert!(
+            address % WORD == 0 && address % PAGE_SIZE + span.size() <= PAGE_SIZE,
+            "{span:x?}"
+        );
+        self.reads.borrow_mut().push(span);
+        if let Some((_, object)) = self.freed_on_read.filter(|&(at, _)| at == address) {
+            self.records[object].retire();
+        }
+        // Even a read that fails fills the buffer, so that any use of it shows.
+        words.fill(0);
+        for (at, &word) in self.heap.words.range(span.start..span.end) {
+            words[(at - address) / WORD] = word;
+        }
+        !self.heap.unreadable_pages.contains(&(address / PAGE_SIZE))
+    }
+
+    fn is_bookkeeping(&self, at: usize, _area: Span) -> bool {
+        self.heap.bookkeeping.contains(&at)
+    }
+
+    fn pause(&self) -> Result<(), Stop> {
+        let left = self.pauses_left.get().checked_sub(1);
+        self.pauses_left.set(left.ok_or(Stop::Interrupted)?);
+        Ok(())
+    }
+}
+
+impl<'a> Machine<'a> {
+    pub fn new(heap: &'a Heap) -> Self {
+        let mut geometries = BTreeMap::new();
+        for (base, slab) in &heap.slabs {
+            geometries
+                .extend((0..slab.pages).map(|page| (base / PAGE_SIZE + page, slab.geometry(page))));
+        }
+        let slots = (heap.objects.iter().enumerate())
+            .filter(|(_, object)| object.home == Home::Slab)
+            .map(|(number, object)| {
+                let page = object.span.start / PAGE_SIZE;
+                ((page, geometries[&page].index(object.span.start)), number)
+            })
+            .collect();
+        Self {
+            heap,
+            records: heap
+                .objects
+                .iter()
+                .map(|object| live(object.flags))
+                .collect(),
+            geometries,
+            slots,
+            reads: RefCell::default(),
+            pauses_left: Cell::new(usize::MAX),
+            freed_on_read: None,
+        }
+    }
+
+    fn regions(&self, homes: &[Home]) -> Vec<Region<'_>> {
+        let mut regions: Vec<_> = (self.heap.objects.iter().zip(&self.records))
+            .filter(|(object, _)| homes.contains(&object.home))
+            .map(|(object, record)| Region {
+                span: object.span,
+                record,
+                wanted: Cell::new(object.min_count),
+                is_vmalloc: object.home == Home::Vmalloc,
+            })
+            .collect();
+        regions.sort_by_key(|region| region.span);
+        regions
+    }
+
+    /// Hands `work` a marker that has seen nothing yet.
+    pub fn with_marker<R>(&self, explain: bool, work: impl FnOnce(Marker<'_, Self>) -> R) -> R {
+        let cpu_offsets: Vec<usize> = (0..self.heap.cpus).map(cpu_offset).collect();
+        let unit = |chunk, offset| Unit {
+            span: Span::new(chunk, CHUNK_SIZE).moved(offset),
+            offset,
+        };
+        let mut units: Vec<Unit> = (cpu_offsets.iter())
+            .flat_map(|&offset| CHUNKS.map(|chunk| unit(chunk, offset)))
+            .collect();
+        units.sort_by_key(|unit| unit.span);
+        let index = Index {
+            regions: &self.regions(&[Home::Region, Home::Vmalloc]),
+            percpu: &self.regions(&[Home::PerCpu]),
+            units: &units,
+            cpu_offsets: &cpu_offsets,
+            areas: &self.heap.areas,
+            slab_floor: SLABS,
+        };
+        work(Marker::new(self, index, &mut [0; PAGE_WORDS], explain))
+    }
+
+    /// One whole pass. Each root is held by the task with its number.
+    pub fn mark(&self, explain: bool) -> Result<Vec<Link>, Stop> {
+        self.with_marker(explain, |mut marker| {
+            for (object, record) in self.heap.objects.iter().zip(&self.records) {
+                if has(object, Flags::NOT_LEAK) {
+                    marker.keep(object.span, record, object.home == Home::PerCpu)?;
+                }
+            }
+            for (pid, &root) in (0..).zip(&self.heap.roots) {
+                marker.root(root, Holder::Task { pid })?;
+            }
+            Ok(marker.into_links()?.0)
+        })
+    }
+
+    /// For each of the heap's objects.
+    pub fn reached(&self) -> Vec<bool> {
+        let is_reached =
+            |record: &Record| record.head().is_some_and(|head| head.has(Flags::REACHED));
+        self.records.iter().map(is_reached).collect()
+    }
+}
