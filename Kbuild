@@ -13,6 +13,10 @@ ccflags-remove-y := $(CC_FLAGS_FTRACE)
 export KMEMLEAK_OUTPUT := $(abspath $(obj))
 rustflags-y += $(if $(filter y,$(KMEMLEAK_DEFAULT_OFF)),--cfg default_off)
 
+# An overflow check ends in BUG(). A wrong count does a running machine less harm than that,
+# so only a kernel that is meant for finding faults keeps the checks.
+RUSTFLAGS_src/kmemleak_main.o += $(if $(CONFIG_RUST_DEBUG_ASSERTIONS),,-Coverflow-checks=n)
+
 generated := glue.rs constants.rs layout.rs
 targets += $(generated) src/sys/glue/constants.s src/sys/glue/layout.o
 $(obj)/src/kmemleak_main.o: $(addprefix $(obj)/,$(generated))

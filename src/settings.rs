@@ -61,6 +61,17 @@ impl Mode {
         self.0 & mode.0 != 0
     }
 
+    /// Whether this is `mode`, at any depth.
+    #[inline(always)]
+    pub(crate) fn is_only(self, mode: Self) -> bool {
+        self.without(Self::SHALLOW) == mode
+    }
+
+    #[inline(always)]
+    pub(crate) fn without(self, mode: Self) -> Self {
+        Self(self.0 & !mode.0)
+    }
+
     pub(crate) fn set(self, on: bool) {
         match on {
             true => MODE.fetch_or(self.0, Ordering::Relaxed),

@@ -12,6 +12,8 @@ use super::PAGE_SIZE;
 pub(crate) struct Geometry(pub(crate) u64);
 
 impl Geometry {
+    /// The word holds the excess over this, so that no word at all stands for a stride of zero.
+    const MIN_STRIDE: usize = 8;
     const FIELD: u64 = (1 << 23) - 1;
     const LEAD_SHIFT: u32 = 23;
     const SLACK_SHIFT: u32 = 46;
@@ -20,12 +22,16 @@ impl Geometry {
     /// the first at `padding`. `None` if no slab can look like that.
     pub(crate) fn new(stride: usize, size: usize, padding: usize, offset: usize) -> Option<Self> {
         let slack = stride.checked_sub(size)?;
-        if stride < 8 || stride as u64 > Self::FIELD || slack >= 1 << 18 || padding > slack {
+        if stride < Self::MIN_STRIDE
+            || stride as u64 > Self::FIELD
+            || slack >= 1 << 18
+            || padding > slack
+        {
             return None;
         }
         let lead = (offset % stride + stride - padding) % stride;
         Some(Self(
-            stride as u64
+            (stride - Self::MIN_STRIDE) as u64
                 | ((lead as u64) << Self::LEAD_SHIFT)
                 | ((slack as u64) << Self::SLACK_SHIFT),
         ))
@@ -33,7 +39,7 @@ impl Geometry {
 
     #[inline(always)]
     pub(crate) fn stride(self) -> usize {
-        (self.0 & Self::FIELD) as usize
+        (self.0 & Self::FIELD) as usize + Self::MIN_STRIDE
     }
 
     /// The bytes that the object's owner may use.
@@ -51,13 +57,13 @@ impl Geometry {
 
     /// The length of the page's record array.
     pub(crate) fn slots(self) -> usize {
-        PAGE_SIZE.div_ceil(self.stride().max(8))
+        PAGE_SIZE.div_ceil(self.stride())
     }
 
     /// The index of the object at `start`, which is less than [`Self::slots`].
     #[inline(always)]
     pub(crate) fn index(self, start: usize) -> usize {
-        ((start % PAGE_SIZE) as u32 / (self.stride() as u32).max(8)) as usize
+        ((start % PAGE_SIZE) as u32 / self.stride() as u32) as usize
     }
 
     /// The start of the object with that index in `page`.
@@ -74,8 +80,7 @@ impl Geometry {
     /// The start of the object that `address`, in this page, points into.
     #[inline(always)]
     pub(crate) fn containing(self, address: usize) -> Option<usize> {
-        let within =
-            ((address % PAGE_SIZE + self.lead()) as u32).checked_rem(self.stride() as u32)?;
+        let within = (address % PAGE_SIZE + self.lead()) as u32 % self.stride() as u32;
         ((within as usize) < self.size()).then(|| address.wrapping_sub(within as usize))
     }
 }

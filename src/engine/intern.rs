@@ -109,6 +109,13 @@ impl<const N: usize, const BUCKETS: usize> Table<N, BUCKETS> {
         Self::search(nodes, self.bucket(key).load(Ordering::Acquire), key)
     }
 
+    /// Like [`Self::find`], but looks only at the newest key of a chain, which is mostly the only one.
+    #[inline(always)]
+    pub(crate) fn find_quickly(&self, nodes: &impl Nodes<N>, key: &[u64; N]) -> Option<u32> {
+        let id = self.bucket(key).load(Ordering::Acquire);
+        (id != 0 && nodes.get(id)?.holds(key)).then_some(id)
+    }
+
     #[inline(always)]
     fn search(nodes: &impl Nodes<N>, mut id: u32, key: &[u64; N]) -> Option<u32> {
         for _ in 0..Self::PATIENCE {

@@ -28,6 +28,7 @@ pub(crate) struct Frame {
 pub(crate) struct Rule(u32);
 
 impl Rule {
+    const SAVED_BP: u32 = 0xff << 16;
     const FROM_BP: u32 = 1 << 24;
     const HIDDEN: u32 = 1 << 25;
     /// The frame is the last: the entry of a system call, an interrupt or a thread.
@@ -152,12 +153,12 @@ impl Rules {
     #[inline(always)]
     fn held(place: &AtomicU64, ip: usize) -> Option<Rule> {
         let word = place.load(Ordering::Relaxed);
-        (word as i64 >> 32 == ip as i64).then_some(Rule(word as u32))
+        (word as u32 == ip as u32).then_some(Rule((word >> 32) as u32))
     }
 
     /// The rule for `ip`. `learn` is asked if it is not known, and should [`Self::insert`] it.
     #[inline(always)]
-    pub(crate) fn get(&self, ip: usize, learn: &impl Fn(usize) -> Rule) -> Rule {
+    pub(crate) fn get(&self, ip: usize, learn: impl Fn(usize) -> Rule) -> Rule {
         match Self::held(self.first_place(ip), ip) {
             Some(rule) => rule,
             None => self.get_slowly(ip, learn),
@@ -166,12 +167,12 @@ impl Rules {
 
     #[cold]
     #[inline(never)]
-    fn get_slowly(&self, ip: usize, learn: &impl Fn(usize) -> Rule) -> Rule {
+    fn get_slowly(&self, ip: usize, learn: impl Fn(usize) -> Rule) -> Rule {
         Self::held(self.second_place(ip), ip).unwrap_or_else(|| learn(ip))
     }
 
     pub(crate) fn insert(&self, ip: usize, rule: Rule) {
-        let word = ((ip as u64) << 32) | u64::from(rule.0);
+        let word = (u64::from(rule.0) << 32) | u64::from(ip as u32);
         let (first, second) = (self.first_place(ip), self.second_place(ip));
         // With both taken, take either in turn, so that no two addresses evict each other for ever.
         let (in_first, in_second) = (
@@ -187,7 +188,7 @@ impl Rules {
     pub(crate) fn forget(&self, code: Span) {
         for place in &self.0 {
             let word = place.load(Ordering::Relaxed);
-            if code.contains((word as i64 >> 32) as usize) {
+            if code.contains(Ip(word as u32).address()) {
                 let _ = place.compare_exchange(word, 0, Ordering::Relaxed, Ordering::Relaxed);
             }
         }
@@ -209,8 +210,8 @@ pub(crate) struct Unsure;
 pub(crate) struct Walk {
     pub(crate) ip: usize,
     pub(crate) sp: usize,
-    /// Few frames need `bp`, so only where it was last saved is noted. Zero means `first_bp`.
-    bp_at: usize,
+    /// Few frames need `bp`, so only the last step that saved it is noted: its rule and result.
+    saved_bp: (Rule, usize),
     first_bp: usize,
 }
 
@@ -223,7 +224,7 @@ impl Walk {
         Self {
             ip,
             sp,
-            bp_at: 0,
+            saved_bp: (Rule(0), 0),
             first_bp: bp,
         }
     }
@@ -237,16 +238,18 @@ impl Walk {
             } else if rule.is(Rule::END) {
                 return Ok(false);
             }
-            self.sp = match self.bp_at {
+            self.sp = match (self.saved_bp.0 .0 >> 16) as u8 {
                 0 => self.first_bp,
-                at => stack.word(at).ok_or(Unsure)?,
+                below => {
+                    let at = self.saved_bp.1.wrapping_sub(usize::from(below) * WORD);
+                    stack.word(at).ok_or(Unsure)?
+                }
             };
         }
         self.sp = self.sp.wrapping_add(usize::from(rule.0 as u16));
         self.ip = stack.word(self.sp.wrapping_sub(WORD)).ok_or(Unsure)?;
-        let below = usize::from((rule.0 >> 16) as u8);
-        if below != 0 {
-            self.bp_at = self.sp.wrapping_sub(below * WORD);
+        if rule.0 & Rule::SAVED_BP != 0 {
+            self.saved_bp = (rule, self.sp);
         }
         Ok(true)
     }

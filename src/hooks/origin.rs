@@ -7,7 +7,7 @@ use core::sync::atomic::{AtomicU64, Ordering};
 use kernel::prelude::*;
 
 use crate::engine::backtrace::{Backtrace, Ip, MAX_DEPTH};
-use crate::engine::record::{Entry, Flags, Head, StackId};
+use crate::engine::record::{Entry, Flags, Head, NameId, StackId};
 use crate::engine::report::Kind;
 use crate::engine::unwind::Frame;
 use crate::settings::{self, Mode};
@@ -116,16 +116,9 @@ impl Store {
     /// The record of an allocation made now.
     #[inline(always)]
     pub(super) fn entry_with(&self, mode: Mode, stack: StackId) -> Result<Entry, Loss> {
-        let (name, pid) = self.names.current(&self.pool)?;
-        let flags = if mode.is(Mode::UNCHARGED) {
-            Flags::UNCHARGED
-        } else {
-            Flags::NONE
-        };
-        Ok(Entry {
-            head: Head::new(stack, name, pid, flags),
-            stamp: clock::now(),
-        })
+        let task =
+            (self.names.current_quickly()).map_or_else(|| self.names.current(&self.pool), Ok)?;
+        Ok(entry(mode, stack, task))
     }
 
     /// Like the two above together, for hooks that are not worth a copy of the unwinder each.
@@ -157,5 +150,19 @@ impl Store {
         if let Some((kind, size)) = tracked.filter(|_| Mode::current().is(Mode::TRACED)) {
             self.trace.add(true, kind, address, size);
         }
+    }
+}
+
+/// The record of an allocation that this task makes now.
+#[inline(always)]
+pub(super) fn entry(mode: Mode, stack: StackId, (name, pid): (NameId, u32)) -> Entry {
+    let flags = if mode.is(Mode::UNCHARGED) {
+        Flags::UNCHARGED
+    } else {
+        Flags::NONE
+    };
+    Entry {
+        head: Head::new(stack, name, pid, flags),
+        stamp: clock::now(),
     }
 }

@@ -2,7 +2,7 @@
 
 //! `kmalloc` and `kmem_cache`.
 
-use super::origin::Origin;
+use super::origin::{self, Origin};
 use super::Hook;
 use crate::engine::backtrace::Ip;
 use crate::engine::record::{Entry, StackId};
@@ -10,7 +10,7 @@ use crate::engine::report::Kind;
 use crate::settings::Mode;
 use crate::store::{Lookup, Loss, Slot, Store};
 use crate::sys::clock;
-use crate::sys::constants::{BULK_RESULT_MASK, HAS_KFREE_RCU_NOLOCK};
+use crate::sys::constants::{BULK_RESULT_MASK, HAS_KFREE_RCU_NOLOCK, KMALLOC_MAX_CACHE_SIZE};
 use crate::sys::memory::{self, Fact, Pfn};
 use crate::sys::probe::{Call, When};
 use crate::sys::slab::{Cache, Shape};
@@ -37,41 +37,44 @@ pub(super) const ALLOCATIONS: &[Hook] = &[(
 )];
 
 impl SlabHooks for Store {
-    /// The common modes each have a path of their own, with no test of the others in it.
+    /// The common modes each have a path of their own. Every call here is the last thing that its
+    /// caller does, so that no registers need saving.
     #[inline(always)]
     unsafe fn object_allocated(&self, object: NewObject) {
-        let NewObject { site, address, .. } = object;
-        let mode = Mode::current();
-        if mode == Mode::SAMPLED && !self.sampler.picks() {
-            return;
+        let NewObject {
+            site,
+            address,
+            requested,
+            gfp,
+        } = object;
+        let mut mode = Mode::current();
+        if mode != Mode::SHALLOW && mode != Mode::PLAIN {
+            // A large kmalloc has two events, and must not get two chances.
+            if !mode.is_only(Mode::SAMPLED) || requested > KMALLOC_MAX_CACHE_SIZE {
+                // SAFETY: The object is new.
+                return unsafe { self.record_new(site, address, requested, gfp, mode) };
+            } else if !self.sampler.picks() {
+                return;
+            }
+            mode = mode.without(Mode::SAMPLED);
         }
         // SAFETY: The object stays allocated until the hook returns.
-        if let Lookup::Slot(slot) = unsafe { self.look_up(address) } {
-            if mode == Mode::SHALLOW {
-                if let Some(stack) = self.stacks.of_site(Ip::new(site)) {
-                    return self.record_with(slot, stack);
-                }
-            } else if mode == Mode::PLAIN || mode == Mode::SAMPLED {
-                return self.record_deep(slot);
-            }
+        match unsafe { self.look_up(address) } {
+            Lookup::Slot(slot) if mode == Mode::SHALLOW => self.record_shallow(Ip::new(site), slot),
+            Lookup::Slot(slot) => self.record_deep(slot),
+            // SAFETY: The object is new.
+            _ => unsafe { self.record_new(site, address, requested, gfp, mode) },
         }
-        let mode = if mode == Mode::SAMPLED {
-            Mode::PLAIN
-        } else {
-            mode
-        };
-        // SAFETY: The object is new.
-        unsafe { self.record_new(mode, site, address, object.requested, object.gfp) };
     }
 
     #[inline(always)]
     unsafe fn object_freed(&self, address: usize) {
         // SAFETY: That is what the caller promises.
         match unsafe { self.look_up(address) } {
-            Lookup::Slot(slot) => {
-                let tracked = self.remove_object(slot);
-                self.conclude_free(address, tracked.then(|| (Kind::Slab, slot.geometry.size())));
+            Lookup::Slot(slot) if Mode::current().is(Mode::TRACED) => {
+                self.remove_traced(address, slot)
             }
+            Lookup::Slot(slot) => self.remove_object(slot),
             Lookup::Extent => self.extent_freed(address),
             Lookup::Nothing => {}
         }
@@ -79,10 +82,19 @@ impl SlabHooks for Store {
 }
 
 impl Store {
-    #[inline(always)]
-    fn record_with(&self, slot: Slot<'_>, stack: StackId) {
-        match self.entry_with(Mode::PLAIN, stack) {
-            Ok(entry) => self.add_object(slot, entry),
+    #[inline(never)]
+    fn record_shallow(&self, site: Ip, slot: Slot<'_>) {
+        match self.stacks.of_site(site) {
+            Some(stack) => self.record_with(stack, slot),
+            None => self.record_new_site(site, slot),
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn record_new_site(&self, site: Ip, slot: Slot<'_>) {
+        match self.intern_site(site, Kind::Slab) {
+            Ok(stack) => self.record_slowly(stack, slot),
             Err(loss) => self.lose(loss),
         }
     }
@@ -90,9 +102,36 @@ impl Store {
     #[inline(never)]
     fn record_deep(&self, slot: Slot<'_>) {
         match self.stack_of(Mode::PLAIN, Origin::here(None), Kind::Slab) {
-            Ok(stack) => self.record_with(slot, stack),
+            Ok(stack) => self.record_with(stack, slot),
             Err(loss) => self.lose(loss),
         }
+    }
+
+    #[inline(always)]
+    fn record_with(&self, stack: StackId, slot: Slot<'_>) {
+        match self.names.current_quickly() {
+            Some(task) => self.add_object(slot, origin::entry(Mode::PLAIN, stack, task)),
+            None => self.record_slowly(stack, slot),
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn record_slowly(&self, stack: StackId, slot: Slot<'_>) {
+        match self.entry_with(Mode::PLAIN, stack) {
+            Ok(entry) => self.add_object(slot, entry),
+            Err(loss) => self.lose(loss),
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn remove_traced(&self, address: usize, slot: Slot<'_>) {
+        if slot.is_live() {
+            self.trace
+                .add(true, Kind::Slab, address, slot.geometry.size());
+        }
+        self.remove_object(slot);
     }
 
     #[inline(never)]
@@ -108,11 +147,11 @@ impl Store {
     #[inline(never)]
     unsafe fn record_new(
         &self,
-        mode: Mode,
         site: usize,
         address: usize,
         requested: usize,
         gfp: Gfp,
+        mode: Mode,
     ) {
         let entry = |kind| self.entry_from(mode, Origin::here(Some(site)), kind);
         // SAFETY: That is what the caller promises.

@@ -48,7 +48,8 @@ impl Reader {
     fn words(buffer: &mut [usize], piece: Span) -> Result<&[usize]> {
         task::pause()?;
         let start = piece.start & !(WORD - 1);
-        let words = &mut buffer[..(piece.end - start).div_ceil(WORD)];
+        let count = piece.end.saturating_sub(start).div_ceil(WORD);
+        let words = buffer.get_mut(..count).unwrap_or_default();
         Ok(if memory::read(start, words) {
             words
         } else {

@@ -137,7 +137,7 @@ impl<'a> SlabRoots<'a> {
                 }
                 run.end = start.wrapping_add(shape.size);
             }
-            start = start.wrapping_add(shape.stride);
+            start = start.wrapping_add(shape.stride.get());
         }
         flush(run)
     }

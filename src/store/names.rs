@@ -4,7 +4,7 @@
 
 use kernel::prelude::*;
 
-use super::nodes::Interner;
+use super::nodes::{Fixed, Interner};
 use super::pool::Pool;
 use super::Loss;
 use crate::engine::record::NameId;
@@ -12,7 +12,7 @@ use crate::sys::cpu::Context;
 use crate::sys::task::{self, Comm};
 
 /// The names of the tasks that have allocated.
-pub(crate) struct Names(pub(super) Interner<2, 4096, ()>);
+pub(crate) struct Names(pub(super) Interner<2, 4096, Fixed<2, { NameId::MAX as usize + 1 }>>);
 
 impl Names {
     /// What stands for the task in an interrupt, in the order in which they are interned.
@@ -33,17 +33,28 @@ impl Names {
         })
     }
 
-    /// The name and process id that an allocation made now is put down to.
+    /// The name and process id that an allocation made now is put down to, if the name is at hand.
     #[inline(always)]
-    pub(crate) fn current(&self, pool: &Pool) -> Result<(NameId, u32), Loss> {
+    pub(crate) fn current_quickly(&self) -> Option<(NameId, u32)> {
         match Context::current() {
             Context::Task => {
-                let (name, pid) = task::identity();
-                Ok((NameId(self.0.intern(pool, &name, |()| ())?), pid))
+                let name = self.0.find_quickly(&task::name())?;
+                Some((NameId(name), task::pid()))
             }
-            Context::SoftIrq => Ok((NameId(1), 0)),
-            Context::HardIrq | Context::Nmi => Ok((NameId(2), 0)),
+            Context::SoftIrq => Some((NameId(1), 0)),
+            Context::HardIrq | Context::Nmi => Some((NameId(2), 0)),
         }
+    }
+
+    #[inline(never)]
+    pub(crate) fn current(&self, pool: &Pool) -> Result<(NameId, u32), Loss> {
+        let intern = || {
+            Ok((
+                NameId(self.0.intern(pool, &task::name(), |()| ())?),
+                task::pid(),
+            ))
+        };
+        self.current_quickly().map_or_else(intern, Ok)
     }
 
     pub(crate) fn get(&self, id: NameId) -> Comm {

@@ -20,6 +20,12 @@ pub(crate) struct Slot<'a> {
     pub(crate) geometry: Geometry,
 }
 
+impl Slot<'_> {
+    pub(crate) fn is_live(&self) -> bool {
+        self.record.head().is_some()
+    }
+}
+
 /// What a hook finds for an address.
 pub(crate) enum Lookup<'a> {
     Slot(Slot<'a>),
@@ -66,7 +72,7 @@ impl Store {
         let page = Pfn::at(address).0.wrapping_sub(first.0);
         let covered = (self.frames.range(first, pages).iter().enumerate())
             .skip(page)
-            .take(shape.stride.div_ceil(PAGE_SIZE) + 1);
+            .take(shape.stride.get().div_ceil(PAGE_SIZE) + 1);
         for (index, frame) in covered {
             self.mark_as_slab(
                 frame,
@@ -115,11 +121,10 @@ impl Store {
         self.charge(entry.head, slot.geometry.stride());
     }
 
-    /// True if the object was tracked.
     #[inline(always)]
-    pub(crate) fn remove_object(&self, slot: Slot<'_>) -> bool {
-        let head = slot.record.retire();
-        head.inspect(|&head| self.discharge(head, slot.geometry.stride()))
-            .is_some()
+    pub(crate) fn remove_object(&self, slot: Slot<'_>) {
+        if let Some(head) = slot.record.retire() {
+            self.discharge(head, slot.geometry.stride());
+        }
     }
 }

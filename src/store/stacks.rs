@@ -6,7 +6,7 @@ use core::sync::atomic::{AtomicI64, AtomicU32, AtomicU64, Ordering};
 
 use kernel::prelude::*;
 
-use super::nodes::Interner;
+use super::nodes::{Growing, Interner};
 use super::{Loss, Store};
 use crate::engine::backtrace::{Backtrace, Ip};
 use crate::engine::intern::Node;
@@ -66,7 +66,7 @@ impl Parked {
     }
 }
 
-/// The stacks that are a call site alone: its [`Ip`] above the [`StackId`].
+/// The stacks that are a call site alone: its [`Ip`] below the [`StackId`].
 struct Sites([AtomicU64; 4096]);
 
 // SAFETY: It holds only atomic integers.
@@ -74,7 +74,8 @@ unsafe impl Zeroable for Sites {}
 
 /// The backtraces of allocations.
 pub(crate) struct Stacks {
-    pub(super) interner: Interner<{ Backtrace::WORDS }, { 1 << 15 }, StackData>,
+    pub(super) interner:
+        Interner<{ Backtrace::WORDS }, { 1 << 15 }, Growing<{ Backtrace::WORDS }, StackData>>,
     sites: PrivateBox<Sites>,
     parked: PerCpu<Parked>,
 }
@@ -110,7 +111,7 @@ impl Stacks {
     #[inline(always)]
     pub(crate) fn of_site(&self, site: Ip) -> Option<StackId> {
         let word = self.site_place(site).load(Ordering::Acquire);
-        ((word >> 32) as u32 == site.0).then_some(StackId(word as u32))
+        (word as u32 == site.0).then_some(StackId((word >> 32) as u32))
     }
 
     /// Forgets what [`Self::of_site`] knows, as is needed once a stack has been retired.
@@ -170,6 +171,14 @@ impl Store {
     /// Any context.
     #[inline(always)]
     pub(crate) fn intern(&self, backtrace: &Backtrace, kind: Kind) -> Result<StackId, Loss> {
+        match self.stacks.interner.find_quickly(&backtrace.to_words()) {
+            Some(id) => Ok(StackId(id)),
+            None => self.intern_slowly(backtrace, kind),
+        }
+    }
+
+    #[inline(never)]
+    fn intern_slowly(&self, backtrace: &Backtrace, kind: Kind) -> Result<StackId, Loss> {
         let prepare = move |data: &StackData| {
             data.live.store(0, Ordering::Relaxed);
             for peak in [&data.peak, &data.site_peak, &data.module_peak] {
@@ -193,7 +202,7 @@ impl Store {
             return Ok(stack);
         }
         let stack = self.intern(&Backtrace::of_site(site), kind)?;
-        let word = (u64::from(site.0) << 32) | u64::from(stack.0);
+        let word = (u64::from(stack.0) << 32) | u64::from(site.0);
         self.stacks.site_place(site).store(word, Ordering::Release);
         Ok(stack)
     }

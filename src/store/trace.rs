@@ -59,7 +59,7 @@ impl Trace {
         let Some(ring) = self.ring.as_ref() else {
             return;
         };
-        let ([low, high], pid) = task::identity();
+        let ([low, high], pid) = (task::name(), task::pid());
         let rest = (u64::from(pid) << 32) | ((kind as u64) << 1) | u64::from(is_free);
         let number = self.written.fetch_add(1, Ordering::Relaxed);
         let slot = &ring[number as usize % SLOTS];

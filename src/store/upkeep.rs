@@ -7,7 +7,7 @@ use kernel::prelude::*;
 use kernel::sync::Arc;
 
 use super::names::Names;
-use super::nodes::Interner;
+use super::nodes::{Interner, Storage};
 use super::{Store, Walk};
 use crate::engine::ranges::Span;
 use crate::settings;
@@ -153,8 +153,8 @@ fn collect(walk: &Walk<'_>) -> Result {
 struct Idle(List<bool>);
 
 impl Idle {
-    fn new<const N: usize, const BUCKETS: usize, X: Zeroable>(
-        table: &Interner<N, BUCKETS, X>,
+    fn new<const N: usize, const BUCKETS: usize, S: Storage<N>>(
+        table: &Interner<N, BUCKETS, S>,
     ) -> Result<Self> {
         let mut idle = List::from_elem(false, table.table.highest() as usize + 1, GFP_KERNEL)?;
         let is_crowded = table.is_nearly_full();

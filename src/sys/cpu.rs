@@ -32,7 +32,18 @@ macro_rules! this_cpu {
 
 #[inline(always)]
 pub(super) fn current_task() -> *const bindings::task_struct {
-    this_cpu!(bindings::current_task, *const bindings::task_struct)
+    let task;
+    // SAFETY: In the kernel `gs` always addresses this CPU's area. To any one function the value
+    // is a constant, whichever CPU it runs on.
+    unsafe {
+        asm!(
+            "mov {task}, gs:[rip + {variable}]",
+            task = out(reg) task,
+            variable = sym bindings::current_task,
+            options(pure, nomem, nostack, preserves_flags),
+        );
+    }
+    task
 }
 
 /// What this CPU adds to a per-CPU pointer.

@@ -2,6 +2,8 @@
 
 //! The slab allocator's private structures, read without its locks.
 
+use core::num::NonZeroUsize;
+
 use super::constants::{SLAB_GUARDS_SLACK, SLAB_KEEPS_CONTENTS, SLAB_UNTRACED};
 use super::layout::*;
 use super::memory::{self, peek, peek_u32, Fact, Page, Pfn};
@@ -18,7 +20,7 @@ pub(crate) struct Cache(pub(crate) usize);
 /// A copy of what a cache says about its objects.
 #[derive(Clone, Copy)]
 pub(crate) struct Shape {
-    pub(crate) stride: usize,
+    pub(crate) stride: NonZeroUsize,
     pub(crate) size: usize,
     pub(crate) padding: usize,
     flags: usize,
@@ -68,7 +70,7 @@ impl Cache {
         let word = |offset: usize| words.get(offset / WORD).copied();
         let int = |offset: usize| Some((word(offset)? >> (offset % WORD * 8)) as u32 as usize);
         let shape = Shape {
-            stride: int(KMEM_CACHE_SIZE)?,
+            stride: NonZeroUsize::new(int(KMEM_CACHE_SIZE)?)?,
             size: int(KMEM_CACHE_OBJECT_SIZE)?,
             padding: int(KMEM_CACHE_RED_LEFT_PAD)?,
             flags: int(KMEM_CACHE_FLAGS)?,
@@ -133,7 +135,7 @@ impl Cache {
 impl Shape {
     /// The layout of the page `offset` bytes into a slab.
     pub(crate) fn geometry(&self, offset: usize) -> Option<Geometry> {
-        Geometry::new(self.stride, self.size, self.padding, offset)
+        Geometry::new(self.stride.get(), self.size, self.padding, offset)
     }
 
     /// Whether the cache asks not to be traced.

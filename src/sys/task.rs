@@ -14,9 +14,9 @@ use crate::engine::ranges::Span;
 /// A task's name, padded with zeros.
 pub(crate) type Comm = [u8; 16];
 
-/// The current task's name, as two words, and its id.
+/// The current task's name, as two words.
 #[inline(always)]
-pub(crate) fn identity() -> ([u64; 2], u32) {
+pub(crate) fn name() -> [u64; 2] {
     #[repr(C, packed)]
     #[derive(Clone, Copy)]
     struct Unaligned(u64);
@@ -26,9 +26,14 @@ pub(crate) fn identity() -> ([u64; 2], u32) {
     // it, and then these reads give a mix of the names, as they do in C.
     unsafe {
         let comm = (&raw const (*task).comm).cast::<Unaligned>();
-        let name = [comm.read_volatile().0, comm.add(1).read_volatile().0];
-        (name, (*task).pid as u32)
+        [comm.read_volatile().0, comm.add(1).read_volatile().0]
     }
+}
+
+#[inline(always)]
+pub(crate) fn pid() -> u32 {
+    // SAFETY: The current task is alive.
+    unsafe { (*cpu::current_task()).pid as u32 }
 }
 
 pub(crate) fn comm_of_words(words: [u64; 2]) -> Comm {

@@ -8,7 +8,7 @@ use core::sync::atomic::{AtomicU64, Ordering};
 
 use kernel::prelude::*;
 
-use super::constants::{IRQ_STACK_SIZE, MODULES_VADDR};
+use super::constants::{IRQ_STACK_SIZE, MODULES_VADDR, THREAD_SIZE};
 use super::cpu::{self, PerCpu};
 use super::private::{self, PrivateBox};
 use super::symbols::{self, Variables};
@@ -57,14 +57,15 @@ pub(crate) struct OwnStack {
 impl Stack for OwnStack {
     #[inline(always)]
     fn word(&self, address: usize) -> Option<usize> {
-        if address.wrapping_sub(self.start) >= self.size {
+        let offset = address.wrapping_sub(self.start);
+        if offset >= self.size {
             return None;
         }
         let word;
         // SAFETY: By the invariant, the word is on the current stack. It is another function's,
         // so it is read where neither the compiler nor KASAN can object.
         unsafe {
-            asm!("mov {}, [{}]", lateout(reg) word, in(reg) address, options(nostack, readonly, preserves_flags));
+            asm!("mov {}, [{} + {}]", lateout(reg) word, in(reg) self.start, in(reg) offset, options(nostack, readonly, preserves_flags));
         }
         Some(word)
     }
@@ -165,7 +166,7 @@ impl Unwinder {
     #[inline(always)]
     pub(crate) fn own_stack(&self, sp: usize) -> OwnStack {
         let stack = task::current_stack();
-        let top = match stack.contains(sp) {
+        let top = match sp.wrapping_sub(stack.start) < THREAD_SIZE - WORD {
             true => stack.end.wrapping_sub(WORD),
             false => self.irq_stack_top(sp),
         };
@@ -192,7 +193,7 @@ impl Unwinder {
     #[inline(always)]
     pub(crate) fn rule_finder(&self) -> impl Fn(usize) -> Rule + '_ {
         let rules = &*self.rules;
-        move |ip| rules.get(ip, &|ip| self.learn(ip))
+        move |ip| rules.get(ip, move |ip| self.learn(ip))
     }
 
     #[cold]
