@@ -21,7 +21,7 @@ use crate::sys::lock::Interruptible;
 use crate::sys::private::List;
 use crate::sys::symbols::Variables;
 use crate::sys::worker::Worker;
-use crate::sys::{clock, log};
+use crate::sys::{clock, log, task};
 
 /// What the files and the thread share.
 #[pin_data]
@@ -68,24 +68,41 @@ pub(crate) struct Scans {
 }
 
 impl Detector {
-    /// Without `variables`, it is off from the start.
-    pub(crate) fn new(variables: Option<Variables>) -> Result<Arc<Self>> {
-        let mut state = State {
+    /// A detector that is off.
+    ///
+    /// Its padding gets whatever is in this frame, and scans read it. So wipe the stack first.
+    #[inline(never)]
+    pub(crate) fn new() -> Result<Arc<Self>> {
+        let state = State {
             watching: None,
             records: None,
             scan_stacks: true,
             scans: Scans::default(),
         };
-        match variables {
-            Some(variables) => state.start(variables)?,
-            None => log!(pr_info, "Kernel memory leak detector disabled"),
-        }
         let detector = pin_init!(Self {
-            is_on: AtomicBool::new(state.watching.is_some()),
+            is_on: AtomicBool::new(false),
             schedule <- Interruptible::new(new_mutex!(Schedule::new())),
             state <- Interruptible::new(new_mutex!(state)),
         });
         Arc::pin_init(detector, GFP_KERNEL)
+    }
+
+    pub(crate) fn start(this: &Arc<Self>, variables: Variables) -> Result {
+        let mut schedule = this.schedule.lock()?;
+        this.state.lock()?.start(variables)?;
+        this.is_on.store(true, Ordering::Relaxed);
+        schedule.start(this)
+    }
+
+    /// Ends the thread, which holds the detector, and removes all that calls into the module.
+    pub(crate) fn shut_down(&self) {
+        task::interrupt_all();
+        let mut schedule = self.schedule.lock_uninterruptibly();
+        schedule.stop();
+        let mut state = self.state.lock_uninterruptibly();
+        self.is_on.store(false, Ordering::Relaxed);
+        state.watching = None;
+        state.records = None;
     }
 
     pub(crate) fn is_on(&self) -> bool {
@@ -123,7 +140,7 @@ impl Detector {
             Command::Off => {
                 let mut schedule = schedule()?;
                 schedule.stop();
-                let mut state = this.state.lock()?;
+                let mut state = this.state.lock_uninterruptibly();
                 this.is_on.store(false, Ordering::Relaxed);
                 state.turn_off();
                 Ok(())
@@ -196,7 +213,7 @@ impl State {
         let policy = Policy {
             rules: settings::rules(),
             scan_stacks: self.scan_stacks,
-            finds_canaries: false,
+            is_audit: false,
         };
         let walk = accounts.store.walk()?;
         let started = clock::nanoseconds();

@@ -27,6 +27,7 @@ use crate::detector::Detector;
 use crate::engine::command::boot_parameter;
 use crate::sys::param::Param;
 use crate::sys::symbols::Variables;
+use crate::sys::{log, task};
 
 macro_rules! named {
     ($name:tt) => {
@@ -53,30 +54,29 @@ struct Kmemleak {
     _detector: Running,
 }
 
-/// Ends the thread, which holds the detector, and so lets it be dropped.
 struct Running(Arc<Detector>);
 
 impl Drop for Running {
     fn drop(&mut self) {
-        sys::task::interrupt_all();
-        self.0.schedule.lock_uninterruptibly().stop();
+        self.0.shut_down();
     }
 }
 
 impl kernel::Module for Kmemleak {
     fn init(_module: &'static ThisModule) -> Result<Self> {
+        task::wipe_stack();
+        let detector = Running(Detector::new()?);
         let variables = Variables::find()?;
         let command_line = variables.read_command_line()?;
         let profiling = files::Profiling::at_boot(&command_line);
-        let detector = Running(Detector::new(
-            is_wanted(&command_line).then_some(variables),
-        )?);
-        let files = files::Files::new(&detector.0, profiling)?;
-        if detector.0.is_on() {
-            detector.0.schedule.lock()?.start(&detector.0)?;
+        if is_wanted(&command_line) {
+            Detector::start(&detector.0, variables)?;
+        } else {
+            log!(pr_info, "Kernel memory leak detector disabled");
         }
+        // Last, since an open file cannot keep a module that fails to start from being freed.
         Ok(Self {
-            _files: files,
+            _files: files::Files::new(&detector.0, profiling)?,
             _detector: detector,
         })
     }

@@ -50,6 +50,8 @@ impl Mode {
     pub(crate) const UNCHARGED: Self = Self(1 << 5);
     /// The kernel does not clear new memory, so hooks must.
     pub(crate) const SCRUBBED: Self = Self(1 << 6);
+    /// The module is still loading. Until it has, no driver's annotation can reach it.
+    pub(crate) const STARTING: Self = Self(1 << 7);
 
     #[inline(always)]
     pub(crate) fn current() -> Self {

@@ -100,7 +100,7 @@ impl Catalog {
         if self.known_stacks[place] == 0 {
             let stack = accounts.store.stacks.get(id).ok_or(ENOENT)?;
             let first = self.frames.len();
-            for ip in stack.backtrace().frames() {
+            for ip in stack.backtrace().shown_frames() {
                 let frame = self.add_frame(accounts, stack, ip)?;
                 self.frames.add(frame)?;
             }

@@ -50,7 +50,7 @@ impl Accounts {
     ) -> Result {
         scan::settle()?;
         let walk = self.store.walk()?;
-        let mut trails = KVec::new();
+        let mut trails = List::new();
         for departure in departures {
             trails.push(Trail::new(self, &walk, departure)?, GFP_KERNEL)?;
         }

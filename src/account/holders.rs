@@ -164,7 +164,7 @@ fn slab_object(address: usize) -> Option<(Cache, usize)> {
 
 /// The address in the kernel's image or a module of a place in the direct map.
 fn variable_behind(address: usize) -> Result<Option<usize>> {
-    for page in (Ip(1 << 31).address()..=usize::MAX).step_by(PAGE_SIZE) {
+    for page in (Ip::LOWEST..=usize::MAX).step_by(PAGE_SIZE) {
         let variable = page + address % PAGE_SIZE;
         if Pfn::behind(page) == Some(Pfn::at(address)) && symbols::extent(variable).is_some() {
             return Ok(Some(variable));

@@ -71,10 +71,14 @@ impl Listing {
         let cache = (object.kind == Kind::Slab)
             .then(|| Cache::of_object(object.address))
             .flatten();
+        // Merging may have made the cache's objects larger since their page was first tracked.
+        let size = cache
+            .filter(|_| object.size < object.span().size())
+            .and_then(|cache| Some(cache.shape()?.size));
         let item = Item {
             kind: object.kind,
             address: object.address,
-            size: object.size,
+            size: size.unwrap_or(object.size),
             cache: self.catalog.add_cache(cache)?,
             stack: self.catalog.add_stack(accounts, head.stack())?,
             comm: accounts.store.names.get(head.name()),

@@ -11,6 +11,9 @@ pub(crate) const MAX_DEPTH: usize = 16;
 pub(crate) struct Ip(pub(crate) u32);
 
 impl Ip {
+    /// The lowest address that code can have.
+    pub(crate) const LOWEST: usize = i32::MIN as usize;
+
     #[inline(always)]
     pub(crate) fn new(address: usize) -> Self {
         Self(address as u32)
@@ -29,6 +32,8 @@ pub(crate) struct Backtrace {
     pub(crate) frames: [Ip; MAX_DEPTH],
     /// The call site to charge, if one was named. Otherwise zero.
     pub(crate) owner: Ip,
+    /// How many of the last frames are not shown. They are kept only to tell who the caller is.
+    pub(crate) unshown: u32,
 }
 
 impl Backtrace {
@@ -44,6 +49,11 @@ impl Backtrace {
         self.frames.iter().copied().take_while(|ip| ip.0 != 0)
     }
 
+    pub(crate) fn shown_frames(&self) -> impl Iterator<Item = Ip> + '_ {
+        self.frames()
+            .take(self.frames().count().saturating_sub(self.unshown as usize))
+    }
+
     pub(crate) fn owner(&self) -> Option<Ip> {
         (self.owner.0 != 0).then_some(self.owner)
     }
@@ -57,7 +67,7 @@ impl Backtrace {
     pub(crate) fn to_words(self) -> [u64; Self::WORDS] {
         core::array::from_fn(|index| match self.frames.get(2 * index..2 * index + 2) {
             Some([low, high]) => u64::from(low.0) | (u64::from(high.0) << 32),
-            _ => u64::from(self.owner.0),
+            _ => u64::from(self.owner.0) | (u64::from(self.unshown) << 32),
         })
     }
 
@@ -65,6 +75,7 @@ impl Backtrace {
         Self {
             frames: core::array::from_fn(|index| Ip((words[index / 2] >> (index % 2 * 32)) as u32)),
             owner: Ip(words[Self::WORDS - 1] as u32),
+            unshown: (words[Self::WORDS - 1] >> 32) as u32,
         }
     }
 }

@@ -17,6 +17,8 @@ impl Geometry {
     const FIELD: u64 = (1 << 23) - 1;
     const LEAD_SHIFT: u32 = 23;
     const SLACK_SHIFT: u32 = 46;
+    const SLACK: u64 = (1 << 17) - 1;
+    const CAN_GROW: u64 = 1 << 63;
 
     /// For the page `offset` bytes into a slab whose objects of `size` bytes lie `stride` apart,
     /// the first at `padding`. `None` if no slab can look like that.
@@ -24,7 +26,7 @@ impl Geometry {
         let slack = stride.checked_sub(size)?;
         if stride < Self::MIN_STRIDE
             || stride as u64 > Self::FIELD
-            || slack >= 1 << 18
+            || slack as u64 > Self::SLACK
             || padding > slack
         {
             return None;
@@ -42,11 +44,25 @@ impl Geometry {
         (self.0 & Self::FIELD) as usize + Self::MIN_STRIDE
     }
 
+    /// For a cache whose objects may come to fill their stride, as when another is merged into it.
+    pub(crate) fn growable(self) -> Self {
+        Self(self.0 | Self::CAN_GROW)
+    }
+
     /// The bytes that the object's owner may use.
+    #[inline(always)]
+    pub(crate) fn reach(self) -> usize {
+        match self.0 & Self::CAN_GROW {
+            0 => self.size(),
+            _ => self.stride(),
+        }
+    }
+
+    /// The size of an object when the page was first tracked.
     #[inline(always)]
     pub(crate) fn size(self) -> usize {
         self.stride()
-            .wrapping_sub((self.0 >> Self::SLACK_SHIFT) as usize)
+            .wrapping_sub(((self.0 >> Self::SLACK_SHIFT) & Self::SLACK) as usize)
     }
 
     /// How far into an object the page begins.
@@ -81,6 +97,6 @@ impl Geometry {
     #[inline(always)]
     pub(crate) fn containing(self, address: usize) -> Option<usize> {
         let within = (address % PAGE_SIZE + self.lead()) as u32 % self.stride() as u32;
-        ((within as usize) < self.size()).then(|| address.wrapping_sub(within as usize))
+        ((within as usize) < self.reach()).then(|| address.wrapping_sub(within as usize))
     }
 }

@@ -361,7 +361,7 @@ impl<M: Memory> Shader<'_, M> {
             let judged =
                 |record: &&Record| record.head().is_some_and(|head| !head.has(Flags::UNJUDGED));
             if let Some(record) = memory.record(start).filter(judged) {
-                return self.shade(Span::new(start, geometry.size()), record, false, at);
+                return self.shade(Span::new(start, geometry.reach()), record, false, at);
             }
         }
         self.follow_elsewhere(pointer, at)

@@ -16,7 +16,7 @@ use crate::engine::escape::{until_nul, Plain};
 use crate::engine::line::Line;
 use crate::engine::symbol::Symbol;
 use crate::sys::file::{File, Output};
-use crate::sys::private::List;
+use crate::sys::private::{List, PrivateBox};
 
 /// The rows at one moment.
 #[derive(Default)]
@@ -195,7 +195,7 @@ struct Cursor {
 pub(super) struct Allocinfo {
     detector: Arc<Detector>,
     table: Table,
-    cursor: Option<KBox<Cursor>>,
+    cursor: Option<PrivateBox<Cursor>>,
 }
 
 impl Allocinfo {
@@ -203,7 +203,7 @@ impl Allocinfo {
     fn advance(&mut self, restart: Option<Filter>, skip: usize) -> Result<TagData> {
         if restart.is_some() || self.cursor.is_none() {
             let (table, filter) = (Table::new(&self.detector)?, restart.unwrap_or(Filter::NONE));
-            self.cursor = Some(KBox::new(
+            self.cursor = Some(PrivateBox::new(
                 Cursor {
                     table,
                     filter,

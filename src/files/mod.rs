@@ -14,6 +14,8 @@ use kernel::prelude::*;
 use kernel::str::CString;
 use kernel::sync::Arc;
 
+use self::allocinfo::Allocinfo;
+use self::small::Small;
 use crate::detector::Detector;
 use crate::engine::command::boot_parameter;
 use crate::engine::escape::Plain;
@@ -75,39 +77,36 @@ pub(crate) struct Files {
 
 impl Files {
     pub(crate) fn new(detector: &Arc<Detector>, profiling: Profiling) -> Result<Self> {
-        let name = |suffix| CString::try_from_fmt(fmt!("{}{}", crate::NAME, suffix));
-        let explain = |error: &Error| log!(pr_err, "cannot create the files in debugfs: {error:?}");
-        let report = Node::debug_file::<report::Report>(&name("")?, 0o600, detector.clone())
-            .inspect_err(explain)?;
-        let directory =
-            Node::debug_directory(&name(".d")?, detector.clone()).inspect_err(explain)?;
-        directory.add::<small::Small<small::Version>>(c"version", 0o400)?;
-        directory.add::<small::Small<small::Stats>>(c"stats", 0o400)?;
-        directory.add::<small::Small<small::Wrappers>>(c"wrappers", 0o600)?;
-        directory.add::<query::Query>(c"query", 0o600)?;
-        directory.add::<trace::Trace>(c"trace", 0o400)?;
-
-        let mut allocinfo = None;
-        if profiling != Profiling::Never && KERNEL_PROFILES {
-            directory.add::<allocinfo::Allocinfo>(c"allocinfo", 0o400)?;
-        } else if profiling != Profiling::Never {
-            allocinfo = Some(Node::proc_file::<allocinfo::Allocinfo>(
-                c"allocinfo",
-                detector.clone(),
-            )?);
-        }
+        let is_possible = profiling != Profiling::Never;
         let setting = if KERNEL_PROFILES {
             c"kmemleak_mem_profiling"
         } else {
             c"mem_profiling"
         };
-        let changed =
-            (profiling != Profiling::Never).then_some(switch_profiling as extern "C" fn(bool));
+        let changed = is_possible.then_some(switch_profiling as extern "C" fn(bool));
+        let switch = Switch::new(setting, profiling == Profiling::On, changed)?;
+        let allocinfo = (is_possible && !KERNEL_PROFILES)
+            .then(|| Node::proc_file::<Allocinfo>(c"allocinfo", detector.clone()))
+            .transpose()?;
+
+        let name = |suffix| CString::try_from_fmt(fmt!("{}{}", crate::NAME, suffix));
+        let explain = |error: &Error| log!(pr_err, "cannot create the files in debugfs: {error:?}");
+        let directory =
+            Node::debug_directory(&name(".d")?, detector.clone()).inspect_err(explain)?;
+        directory.add::<Small<small::Version>>(c"version", 0o400)?;
+        directory.add::<Small<small::Stats>>(c"stats", 0o400)?;
+        directory.add::<Small<small::Wrappers>>(c"wrappers", 0o600)?;
+        directory.add::<query::Query>(c"query", 0o600)?;
+        directory.add::<trace::Trace>(c"trace", 0o400)?;
+        if is_possible && KERNEL_PROFILES {
+            directory.add::<Allocinfo>(c"allocinfo", 0o400)?;
+        }
+        let report = Node::debug_file::<report::Report>(&name("")?, 0o600, detector.clone());
         Ok(Self {
-            _report: report,
+            _report: report.inspect_err(explain)?,
             _directory: directory,
             _allocinfo: allocinfo,
-            _switch: Switch::new(setting, profiling == Profiling::On, changed)?,
+            _switch: switch,
         })
     }
 }

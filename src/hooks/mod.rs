@@ -4,7 +4,8 @@
 //!
 //! Hooks run in any context, so they never sleep, never take a lock that another CPU can hold,
 //! and never call the slab allocator. An allocation that they cannot record stays unknown, and is
-//! a root. A missed free could invent a leak, so frees are never sampled or dropped.
+//! a root. A missed free could invent a leak, so frees are never sampled. The few that no hook
+//! sees, as on a CPU that is going offline, are caught by the scan, which reads the free lists.
 
 mod annotations;
 mod origin;
@@ -40,6 +41,7 @@ pub(crate) struct Hooks {
 impl Hooks {
     pub(crate) fn new(store: &Arc<Store>) -> Result<Self> {
         Mode::SCRUBBED.set(!memory::is_zeroed_by_kernel());
+        Mode::STARTING.set(true);
         let frees = Self::attach(store, &[slab::FREES, slab::NOLOCK_FREES, vmalloc::FREES])?;
         let tracepoints = Tracepoints::new(store.clone())?;
         let allocations = Self::attach(

@@ -86,18 +86,19 @@ impl Store {
 
     #[inline(always)]
     pub(super) fn stack_of(&self, mode: Mode, origin: Origin, kind: Kind) -> Result<StackId, Loss> {
-        /// Where the event names no call site, or one inside the allocator, the caller's frame
-        /// must be among those that are kept.
-        const MIN_LAYERED_DEPTH: usize = 6;
+        /// The first frames are the allocator's and its wrappers'. The caller's must be kept too.
+        const MIN_KEPT: usize = 6;
 
-        let mut depth = (settings::DEPTH.get() as usize).min(MAX_DEPTH);
-        match origin.site {
-            _ if matches!(kind, Kind::Pages | Kind::Vmalloc | Kind::Ioremap) => {
-                depth = depth.max(MIN_LAYERED_DEPTH)
-            }
-            Some(site) if mode.is(Mode::SHALLOW) => return self.intern_site(site, kind),
-            _ => {}
+        // The call sites of these are inside the allocators.
+        let is_layered = matches!(kind, Kind::Pages | Kind::Vmalloc | Kind::Ioremap);
+        if let Some(site) = origin
+            .site
+            .filter(|_| mode.is(Mode::SHALLOW) && !is_layered)
+        {
+            return self.intern_site(site, kind);
         }
+        let shown = settings::DEPTH.get() as usize;
+        let depth = shown.clamp(MIN_KEPT, MAX_DEPTH);
         let mut backtrace = Backtrace::default();
         let frames = match (origin.returned_from, &mut backtrace.frames[..depth]) {
             (Some(allocator), [first, rest @ ..]) => {
@@ -109,6 +110,9 @@ impl Store {
         self.unwinder.capture(origin.frame, frames);
         if mode.is(Mode::CHECKED) {
             self.unwinder.check(origin.frame, frames);
+        }
+        if shown < MIN_KEPT && !is_layered {
+            backtrace.unshown = backtrace.frames().count().saturating_sub(shown) as u32;
         }
         self.intern(&backtrace, kind)
     }
@@ -156,11 +160,9 @@ impl Store {
 /// The record of an allocation that this task makes now.
 #[inline(always)]
 pub(super) fn entry(mode: Mode, stack: StackId, (name, pid): (NameId, u32)) -> Entry {
-    let flags = if mode.is(Mode::UNCHARGED) {
-        Flags::UNCHARGED
-    } else {
-        Flags::NONE
-    };
+    let flag_if = |when, flag| if mode.is(when) { flag } else { Flags::NONE };
+    let flags =
+        flag_if(Mode::UNCHARGED, Flags::UNCHARGED) | flag_if(Mode::STARTING, Flags::UNJUDGED);
     Entry {
         head: Head::new(stack, name, pid, flags),
         stamp: clock::now(),

@@ -18,8 +18,8 @@ use crate::sys::tracepoint::{Gfp, NewObject, SlabHooks};
 
 /// The ways of freeing that fire no tracepoint.
 ///
-/// `kfree_rcu` counts as the free. The object is unknown memory from then until the allocator has
-/// it back, so neither it nor its children can be reported while readers may still use them.
+/// `kfree_rcu` counts as the free. `kfree_nolock` needs no hook: it is only for the objects of
+/// `kmalloc_nolock`, which are not tracked.
 pub(super) const FREES: &[Hook] = &[
     (c"kmem_cache_free_bulk", When::Entry, freed_in_bulk),
     (c"kvfree_call_rcu", When::Entry, freed_by_rcu),

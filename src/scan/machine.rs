@@ -20,12 +20,12 @@ pub(super) struct Machine<'a> {
 }
 
 impl<'a> Machine<'a> {
-    pub(super) fn new(walk: &'a Walk<'a>) -> Self {
+    pub(super) fn new(walk: &'a Walk<'a>, has_declared: bool) -> Self {
         Self {
             store: walk,
-            // What is read there is a tracked object, or was just seen to be in use. Only a
+            // What is read there is an allocator's object, or was just seen to be in use. Only a
             // hardware error can have made that unreadable.
-            trusted: if memory::any_poison() {
+            trusted: if has_declared || memory::any_poison() {
                 Span::default()
             } else {
                 memory::direct_map()

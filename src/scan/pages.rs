@@ -98,7 +98,7 @@ impl<'a> PageRoots<'a> {
             let usage = Use::of(&page);
             match usage {
                 Use::Unmarked if pfn < run_end && !page.is_listed() => {
-                    self.mark_contents(marker, contents)?
+                    self.survey.mark_unknown(marker, contents)?
                 }
                 Use::Dead | Use::Unmarked => run_end = pfn,
                 Use::Foreign => mark_descriptors(marker, pfn, &page, pages.min(FOLIO_DESCRIPTORS))?,
@@ -107,10 +107,10 @@ impl<'a> PageRoots<'a> {
                     mark_descriptors(marker, pfn, &page, 1)?;
                     self.slabs.mark(marker, &page, contents)?;
                 }
-                Use::Slab | Use::Plain => self.mark_contents(marker, contents)?,
+                Use::Slab | Use::Plain => self.survey.mark_unknown(marker, contents)?,
                 Use::Raw => {
                     mark_descriptors(marker, pfn, &page, pages)?;
-                    self.mark_contents(marker, contents)?;
+                    self.survey.mark_unknown(marker, contents)?;
                 }
             }
             if usage == Use::Raw && !page.is(Fact::Head) {
@@ -121,10 +121,6 @@ impl<'a> PageRoots<'a> {
             pfn = pfn.plus(pages);
         }
         Ok(())
-    }
-
-    fn mark_contents(&self, marker: &mut Marker<'_>, contents: Span) -> Result {
-        (self.survey.holes.around(contents)).try_for_each(|part| marker.root(part, Holder::Unknown))
     }
 }
 

@@ -37,7 +37,7 @@ pub(super) fn run<R>(
     conclude: impl FnOnce(Pass<'_>) -> Result<R>,
 ) -> Result<R> {
     let survey = Survey::new(walk)?;
-    let machine = Machine::new(walk);
+    let machine = Machine::new(walk, survey.has_declared);
     let mut buffer = private::zeroed::<[usize; PAGE_WORDS]>()?;
     let marker = Marker::new(&machine, survey.index(), &mut buffer, options.explain);
     conclude(mark(walk, &survey, marker, options)?)

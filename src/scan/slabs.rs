@@ -8,8 +8,8 @@
 use kernel::prelude::{Result, GFP_KERNEL};
 
 use super::survey::{Holes, Survey};
-use super::Marker;
-use crate::engine::mark::{Holder, List as _};
+use super::{vmap, Marker};
+use crate::engine::mark::List as _;
 use crate::engine::ranges::Span;
 use crate::engine::record::{Flags, Record};
 use crate::engine::{PAGE_SIZE, PAGE_WORDS};
@@ -94,10 +94,10 @@ impl<'a> SlabRoots<'a> {
 
     /// `slab` begins with `page`.
     pub(super) fn mark(&mut self, marker: &mut Marker<'_>, page: &Page, slab: Span) -> Result {
-        // A slab has no cache only while it is being made or unmade, and then it has no objects.
         let Some(shape) = self.shape_of(page) else {
-            return Ok(());
+            return self.survey.mark_unknown(marker, slab);
         };
+        let has_vmap_areas = Cache::of_slab(page) == self.survey.vmap_area_cache;
         let count = (slab.size() / shape.stride).min(Self::MAX_OBJECTS);
         let is_free = &mut self.is_free[..count];
         is_free.fill(false);
@@ -110,12 +110,7 @@ impl<'a> SlabRoots<'a> {
                 .for_each(|is_free| *is_free = true);
         }
 
-        let holes = &self.survey.holes;
-        let mut flush = |run: Span| {
-            holes
-                .around(run)
-                .try_for_each(|part| marker.root(part, Holder::Unknown))
-        };
+        let mut flush = |run| self.survey.mark_unknown(marker, run);
         let mut run = Span::default();
         let mut start = slab.start.wrapping_add(shape.padding);
         let (mut records, mut page_end) = ((&[] as &[Record]).iter(), 0);
@@ -130,7 +125,11 @@ impl<'a> SlabRoots<'a> {
                 if is_free {
                     self.in_doubt.add(start)?;
                 }
-            } else if !is_free && !memory::is_quarantined(start) {
+            } else if is_free || memory::is_quarantined(start) {
+                // Dead.
+            } else if let Some(part) = has_vmap_areas.then(|| vmap::live_part(start)).flatten() {
+                flush(part)?;
+            } else {
                 if run.end != start {
                     flush(run)?;
                     run.start = start;

@@ -7,8 +7,8 @@ use core::cell::Cell;
 use kernel::prelude::*;
 
 use super::percpu::Chunks;
-use super::{slabs, stacks};
-use crate::engine::mark::{Index, List as _, Region};
+use super::{slabs, stacks, vmap, Marker};
+use crate::engine::mark::{Holder, Index, List as _, Region};
 use crate::engine::ranges::{self, Span};
 use crate::engine::record::{Flags, Record};
 use crate::engine::report::Kind;
@@ -16,6 +16,7 @@ use crate::engine::PAGE_SIZE;
 use crate::store::{Object, Space, Walk};
 use crate::sys::memory::{self, Pfn};
 use crate::sys::private::List;
+use crate::sys::slab::Cache;
 use crate::sys::sort::{sort, sort_by_key};
 use crate::sys::{cpu, task};
 
@@ -45,10 +46,6 @@ impl Holes {
             }
         }
         Ok(())
-    }
-
-    pub(super) fn around(&self, span: Span) -> impl Iterator<Item = Span> + '_ {
-        ranges::subtract(span, &self.0)
     }
 }
 
@@ -89,7 +86,10 @@ pub(super) struct Survey<'a> {
     /// Objects that count as referenced.
     pub(super) kept: List<Object<'a>>,
     pub(super) ram: List<Span>,
-    pub(super) holes: Holes,
+    holes: Holes,
+    pub(super) vmap_area_cache: Option<Cache>,
+    /// Whether a driver has declared an object, which may be anywhere.
+    pub(super) has_declared: bool,
     pub(super) chunks: Chunks,
     pub(super) sheaves: slabs::Sheaves,
     pub(super) objects: usize,
@@ -98,7 +98,18 @@ pub(super) struct Survey<'a> {
 impl<'a> Survey<'a> {
     /// Also turns every object white.
     pub(super) fn new(walk: &'a Walk<'a>) -> Result<Self> {
+        let vmap_area_cache = vmap::area_cache(&walk.variables);
+        if let Some(cache) = vmap_area_cache {
+            // As roots, these are read with more care than objects are.
+            walk.for_each_in_cache(cache, |object| {
+                if !object.has(Flags::UNJUDGED) && vmap::live_part(object.address).is_some() {
+                    object.record.set(Flags::UNJUDGED);
+                }
+            })?;
+        }
+
         let mut holes = Holes::default();
+        let mut has_declared = false;
         let (mut regions, mut percpu, mut kept) = (List::new(), List::new(), List::new());
         let (mut in_slabs, mut others) = (0usize, 0usize);
         let whiten = |record: &Record| {
@@ -119,6 +130,7 @@ impl<'a> Survey<'a> {
                 return Ok(());
             }
             others += 1;
+            has_declared |= matches!(object.kind, Kind::Declared | Kind::Physical);
             object.record.unset(Flags::REACHED);
             let region = Region {
                 span: object.span(),
@@ -143,7 +155,10 @@ impl<'a> Survey<'a> {
             holes.add(Span::from(
                 Pfn::at(span.start).descriptor()..Pfn::at(span.end).descriptor(),
             ))?;
+            memory::shadow_of(span).map_or(Ok(()), |shadow| holes.add(shadow))?;
         }
+        // These have not changed since before the detector was loaded.
+        (walk.variables.read_only.iter()).try_for_each(|&span| holes.add(span))?;
         memory::Region::CrashKernel.for_each(|span| holes.add(span))?;
         let chunks = Chunks::survey(&walk.variables, &mut holes)?;
         let sheaves = slabs::Sheaves::survey(walk, &mut holes)?;
@@ -157,6 +172,8 @@ impl<'a> Survey<'a> {
             kept,
             ram,
             holes,
+            vmap_area_cache,
+            has_declared,
             chunks,
             sheaves,
             objects: in_slabs.wrapping_add(others),
@@ -171,6 +188,15 @@ impl<'a> Survey<'a> {
             slab_floor: memory::direct_map().start,
             ..self.layout.index()
         }
+    }
+
+    /// Marks from a part of the direct map, but for the holes in it.
+    pub(super) fn mark_unknown(&self, marker: &mut Marker<'_>, span: Span) -> Result {
+        if span.size() == 0 {
+            return Ok(());
+        }
+        ranges::subtract(span, &self.holes.0)
+            .try_for_each(|part| marker.root(part, Holder::Unknown))
     }
 
     /// Regions that share memory with another. One was freed during the survey, or by a driver

@@ -52,8 +52,8 @@ pub(crate) struct Leak<'a> {
 pub(crate) struct Policy {
     pub(crate) rules: Rules,
     pub(crate) scan_stacks: bool,
-    /// Whether the canaries that the detector plants are leaks.
-    pub(crate) finds_canaries: bool,
+    /// An audit finds the canaries that the detector plants, and leaves no trace for later scans.
+    pub(crate) is_audit: bool,
 }
 
 /// What a scan found, and what it took.
@@ -175,6 +175,9 @@ impl Suspects {
                 continue;
             }
             let finding = self.note(&object, reader.evidence(&object)?);
+            if !policy.is_audit {
+                object.record.unset(Flags::TRANSIENT);
+            }
             *is_partial |= finding.is_none();
             let stack = object.entry.head.stack();
             let mut is_exempt = || match exemption {
@@ -193,7 +196,6 @@ impl Suspects {
     /// `None` for lack of memory.
     fn note(&mut self, object: &Object<'_>, evidence: Evidence) -> Option<Finding> {
         let is_transient = object.has(Flags::TRANSIENT);
-        object.record.unset(Flags::TRANSIENT);
         if let Some(suspect) = self.get_mut(object) {
             suspect.history.found_white(evidence.checksum, is_transient);
             suspect.evidence = evidence;
@@ -289,9 +291,12 @@ impl Suspects {
 
 /// The detector's frames are no roots, so what only they hold looks unreferenced.
 fn is_own(walk: &Walk<'_>, object: &Object<'_>, policy: Policy) -> bool {
-    let is_canary = policy.finds_canaries && canary::is_one(object);
-    !is_canary
-        && (walk.stacks.get(object.entry.head.stack())).is_some_and(|stack| walk.is_own(stack))
+    match canary::is_one(object) {
+        true => !policy.is_audit,
+        false => {
+            (walk.stacks.get(object.entry.head.stack())).is_some_and(|stack| walk.is_own(stack))
+        }
+    }
 }
 
 /// Waits for the frees that others have put off. May sleep.
@@ -316,7 +321,7 @@ pub(crate) fn audit<'a>(
             min_unref_scans: 1,
         },
         scan_stacks: true,
-        finds_canaries: true,
+        is_audit: true,
     };
     let mut suspects = Suspects::default();
     if suspects.scan(walk, policy)?.is_partial {

@@ -2,46 +2,65 @@
 
 //! vmalloc's bookkeeping, which points to every area, leaked or not.
 //!
-//! It is recognised where it is met, by a shape that no other structure has. If a race spoils the
-//! shape, the pointer counts as a reference, which is the safe mistake.
+//! It is read without its locks, and recognised by its shape. If a race spoils the shape, its
+//! pointers count as references, which is the safe mistake.
 
+use crate::engine::backtrace::Ip;
 use crate::engine::ranges::Span;
-use crate::engine::PAGE_SIZE;
+use crate::engine::{PAGE_SIZE, WORD};
 use crate::sys::constants::*;
 use crate::sys::memory::{self, peek, Pfn};
+use crate::sys::slab::Cache;
+use crate::sys::symbols::Variables;
 
-/// Whether the word `at`, which points into `area`, is the allocator's.
+/// Whether the word `at` is the `addr` of the `vm_struct` of `area`.
 pub(super) fn is_bookkeeping(at: usize, area: Span) -> bool {
+    let member = |offset| peek(at.wrapping_sub(VM_STRUCT_ADDR).wrapping_add(offset));
+    let lists_its_pages = || {
+        let first = member(VM_STRUCT_PAGES)
+            .and_then(peek)
+            .map(Pfn::described_at);
+        first.is_some() && first == Pfn::behind(area.start)
+    };
     memory::direct_map().contains(at)
-        && (describes(at.wrapping_sub(VM_STRUCT_ADDR), area)
-            || [VMAP_AREA_START, VMAP_AREA_END]
-                .into_iter()
-                .any(|member| is_vmap_area(at.wrapping_sub(member))))
-}
-
-/// Whether the `vm_struct` of `area` is at `address`.
-fn describes(address: usize, area: Span) -> bool {
-    let member = |offset| peek(address.wrapping_add(offset));
-    let first_page = member(VM_STRUCT_PAGES)
-        .and_then(peek)
-        .map(Pfn::described_at);
-    member(VM_STRUCT_ADDR) == Some(area.start)
+        && member(VM_STRUCT_ADDR) == Some(area.start)
         && member(VM_STRUCT_SIZE).is_some_and(|size| size >= area.size() && size % PAGE_SIZE == 0)
-        && member(VM_STRUCT_FLAGS).is_some_and(|flags| flags & VM_ALLOC != 0)
-        && first_page.is_some()
-        && first_page == Pfn::behind(area.start)
+        && member(VM_STRUCT_CALLER).is_some_and(|caller| caller >= Ip::LOWEST)
+        && member(VM_STRUCT_FLAGS).is_some_and(|flags| match flags & (VM_ALLOC | VM_MAP) {
+            VM_ALLOC => lists_its_pages(),
+            VM_MAP => flags >> u16::BITS == 0,
+            _ => false,
+        })
 }
 
-/// Busy or free, a `vmap_area` is a range of pages on a list. Its end is often where the next
-/// area starts.
-fn is_vmap_area(address: usize) -> bool {
-    let bound = |offset| peek(address.wrapping_add(offset)).filter(|bound| bound % PAGE_SIZE == 0);
-    // The lowest free one begins at 1.
-    let start = bound(VMAP_AREA_START)
-        .or_else(|| peek(address.wrapping_add(VMAP_AREA_START)).filter(|&start| start == 1));
-    start
-        .zip(bound(VMAP_AREA_END))
-        .is_some_and(|(start, end)| 0 < start && start < end)
-        && (start == Some(1) || start.is_some_and(memory::is_vmalloc))
-        && memory::is_listed(address.wrapping_add(VMAP_AREA_LIST))
+/// The cache of `vmap_area`s. Others of the same size may have been merged into it.
+pub(super) fn area_cache(variables: &Variables) -> Option<Cache> {
+    peek(variables.vmap_area_cache).map(Cache)
+}
+
+/// If the object at `address`, in [`area_cache`], is a `vmap_area`: the part of it that is alive.
+///
+/// That leaves out its bounds, as one area's end is often the next one's start. A freed area
+/// also goes on pointing to where its `vm_struct` was.
+pub(super) fn live_part(address: usize) -> Option<Span> {
+    const _: () = assert!(VMAP_AREA_START < VMAP_AREA_END && VMAP_AREA_END < VMAP_AREA_LIST);
+    const _: () = assert!(VMAP_AREA_LIST < VMAP_AREA_VM);
+
+    let mut words = [0; VMAP_AREA_VM / WORD + 1];
+    memory::read_direct(memory::to_direct(address)?, &mut words).then_some(())?;
+    let [start, end, vm] =
+        [VMAP_AREA_START, VMAP_AREA_END, VMAP_AREA_VM].map(|at| words[at / WORD]);
+    // The lowest free area begins at 1.
+    let is_range = (start == 1 || start % PAGE_SIZE == 0 && start > memory::direct_map().end)
+        && end % PAGE_SIZE == 0
+        && start < end;
+    (is_range && memory::is_listed(address.wrapping_add(VMAP_AREA_LIST))).then(|| {
+        let is_busy = peek(vm.wrapping_add(VM_STRUCT_ADDR)) == Some(start);
+        let end = if is_busy {
+            VMAP_AREA_VM + WORD
+        } else {
+            VMAP_AREA_VM
+        };
+        Span::from(VMAP_AREA_END + WORD..end).moved(address)
+    })
 }

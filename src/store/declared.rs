@@ -6,14 +6,13 @@
 
 use kernel::prelude::*;
 use kernel::rbtree::{RBTree, RBTreeNode, RBTreeNodeReservation};
-use kernel::sync::{new_spinlock, SpinLock};
 
 use super::extents::{cell_of, Extent};
 use super::{Loss, Object, Space, Store};
 use crate::engine::ranges::Span;
 use crate::engine::record::{Entry, Flags, Stamp};
 use crate::engine::report::Kind;
-use crate::sys::cpu::IrqsOff;
+use crate::sys::lock::RawSpinLock;
 
 /// An address, inverted: the trees' nodes are scanned like any memory, and must not keep alive
 /// what they describe. That reverses the order, so a lower bound is the nearest start below.
@@ -51,17 +50,13 @@ struct Area {
 }
 
 #[derive(Default)]
-struct Trees {
+pub(super) struct Trees {
     objects: RBTree<Key, Declaration>,
     areas: RBTree<Key, Area>,
 }
 
-/// What drivers have declared.
-#[pin_data]
-pub(super) struct Declared {
-    #[pin]
-    trees: SpinLock<Trees>,
-}
+/// What drivers have declared. Nodes are allocated and freed outside the lock.
+pub(super) type Declared = RawSpinLock<Trees>;
 
 /// Why an annotation had no effect.
 #[derive(Clone, Copy)]
@@ -78,21 +73,10 @@ impl From<Loss> for Misuse {
     }
 }
 
-impl Declared {
-    pub(super) fn new() -> impl PinInit<Self> {
-        pin_init!(Self { trees <- new_spinlock!(Trees::default()) })
-    }
-
-    /// Not in an NMI.
-    fn with<R>(&self, work: impl FnOnce(&mut Trees) -> R) -> R {
-        let _irqs = IrqsOff::new();
-        let mut trees = self.trees.lock();
-        work(&mut trees)
-    }
-}
-
 fn reserve<V>() -> Result<RBTreeNodeReservation<Key, V>, Loss> {
-    RBTreeNodeReservation::new(GFP_ATOMIC | __GFP_NOWARN).map_err(|_| Loss::NoMemory)
+    // Without waking kswapd, which would deadlock under the scheduler's locks.
+    RBTreeNodeReservation::new((GFP_ATOMIC & !GFP_NOWAIT) | __GFP_NOWARN)
+        .map_err(|_| Loss::NoMemory)
 }
 
 fn first_from<V: Copy>(tree: &RBTree<Key, V>, key: Key) -> Option<(Key, V)> {
@@ -173,15 +157,18 @@ impl Store {
             return Err(Misuse::Overlap);
         }
         let host = self.host_of(space, span.start);
-        let node = reserve()?;
-        self.declared.with(|trees| {
-            if self.last_in(trees, space, span).is_some() {
-                return Err(Misuse::Overlap);
-            }
-            let cell = cell_of(self.new_extent(kind, span.start, span.size(), min_count, entry)?);
-            (trees.objects)
-                .insert(node.into_node(Key::new(space, span.start), Declaration { cell, host }));
-            Ok(())
+        let reservation = reserve()?;
+        let cell = cell_of(self.new_extent(kind, span.start, span.size(), min_count, entry)?);
+        let node = reservation.into_node(Key::new(space, span.start), Declaration { cell, host });
+        let refused = self
+            .declared
+            .with(|trees| match self.last_in(trees, space, span) {
+                Some(_) => Some(node),
+                None => trees.objects.insert(node),
+            });
+        refused.map_or(Ok(()), |node| {
+            self.free_declaration(node);
+            Err(Misuse::Overlap)
         })
     }
 
@@ -226,7 +213,7 @@ impl Store {
             {
                 area.size = area.size.max(old.size);
             }
-            trees.areas.insert(node.into_node(key, area));
+            trees.areas.insert(node.into_node(key, area))
         });
         Ok(())
     }
@@ -245,7 +232,7 @@ impl Store {
                         .areas
                         .get(&key)
                         .filter(|now| now.object == area.object)?;
-                    trees.areas.remove(&key)
+                    trees.areas.remove_node(&key)
                 });
                 None
             },

@@ -47,17 +47,21 @@ impl Extent {
             self.shape.load(Ordering::Acquire),
         );
         let (kind, size) = (Kind::ALL[shape as usize % 8], (shape >> 19) as usize);
+        let (reach, bytes) = match kind {
+            Kind::Large => [size.max(PAGE_SIZE).next_power_of_two(); 2].into(),
+            Kind::PerCpu => (size, size.saturating_mul(cpu::count())),
+            // This is KFENCE's, and a guard page follows it.
+            Kind::Slab => (size.min(PAGE_SIZE - address % PAGE_SIZE), size),
+            _ => (size, size),
+        };
         let object = Object {
             record: &self.record,
             entry,
             kind,
             address,
             size,
-            bytes: match kind {
-                Kind::Large => size.max(PAGE_SIZE).next_power_of_two(),
-                Kind::PerCpu => size.saturating_mul(cpu::count()),
-                _ => size,
-            },
+            reach,
+            bytes,
             min_count: (shape >> 3) as u16,
         };
         // The cell may have gone to another object meanwhile.

@@ -47,7 +47,6 @@ use crate::sys::worker::Bell;
 pub(crate) struct Store {
     frames: frames::Frames,
     mappings: mappings::Mappings,
-    #[pin]
     declared: declared::Declared,
     pub(crate) stacks: stacks::Stacks,
     pub(crate) names: names::Names,
@@ -74,7 +73,7 @@ impl Store {
             try_pin_init!(Self {
                 frames: frames::Frames::new()?,
                 mappings: mappings::Mappings::new()?,
-                declared <- declared::Declared::new(),
+                declared: Default::default(),
                 stacks: stacks::Stacks::new(settings::MAX_STACKS.get() as u32)?,
                 names: names::Names::new()?,
                 symbols <- symbols::Symbols::new(),

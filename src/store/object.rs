@@ -28,6 +28,8 @@ pub(crate) struct Object<'a> {
     pub(crate) address: usize,
     /// The size that is reported.
     pub(crate) size: usize,
+    /// What its owner may use, which `ksize`, `krealloc` and the merging of caches can make more.
+    pub(super) reach: usize,
     /// The memory that it takes up.
     pub(crate) bytes: usize,
     pub(crate) min_count: u16,
@@ -42,6 +44,7 @@ impl<'a> Object<'a> {
             kind: Kind::Slab,
             address,
             size: geometry.size(),
+            reach: geometry.reach(),
             bytes: geometry.stride(),
             min_count: 1,
         })
@@ -63,17 +66,9 @@ impl<'a> Object<'a> {
         }
     }
 
-    /// The memory that its owner may use, which `ksize` and `krealloc` let exceed what it asked for.
+    /// The memory that its owner may use.
     pub(crate) fn span(&self) -> Span {
-        match self.kind {
-            Kind::Large => Span::new(self.address, self.bytes),
-            // A KFENCE object is followed by a guard page.
-            Kind::Slab if memory::is_kfence(self.address) => Span::new(
-                self.address,
-                self.size.min(PAGE_SIZE - self.address % PAGE_SIZE),
-            ),
-            _ => Span::new(self.address, self.size),
-        }
+        Span::new(self.address, self.reach)
     }
 }
 

@@ -17,6 +17,7 @@ use super::{StackNode, Store};
 use crate::engine::backtrace::Ip;
 use crate::engine::ranges::Span;
 use crate::engine::symbol::Symbol;
+use crate::sys::private::List;
 use crate::sys::symbols::Buffer;
 use crate::sys::task;
 use crate::sys::watch::{Module, ModuleName};
@@ -138,8 +139,8 @@ impl Symbols {
     }
 
     /// The departures that have had no verdict yet. Each is given once.
-    pub(crate) fn take_pending(&self) -> Result<KVec<Departure>> {
-        let mut pending = KVec::new();
+    pub(crate) fn take_pending(&self) -> Result<List<Departure>> {
+        let mut pending = List::new();
         for (departure, is_pending) in self.lock().departures.iter_mut() {
             if core::mem::take(is_pending) {
                 pending.push(*departure, GFP_KERNEL)?;

@@ -9,8 +9,9 @@ use kernel::sync::Arc;
 use super::names::Names;
 use super::nodes::{Interner, Storage};
 use super::{Store, Walk};
+use crate::engine::backtrace::Ip;
 use crate::engine::ranges::Span;
-use crate::settings;
+use crate::settings::{self, Mode};
 use crate::sys::private::List;
 use crate::sys::watch::{Event, Observer, Watch};
 use crate::sys::worker::{Bell, Job, Worker};
@@ -39,7 +40,12 @@ impl Upkeep {
 impl Observer for Store {
     fn notify(&self, event: Event) {
         match event {
-            Event::ModuleLive(module) => self.seal([module.init_text, Span::default()]),
+            Event::ModuleLive(module) => {
+                self.seal([module.init_text, Span::default()]);
+                if self.unwinder.is_own_code(Ip::new(module.text.start)) {
+                    Mode::STARTING.set(false);
+                }
+            }
             Event::ModuleGoing(module) => {
                 self.seal([module.init_text, module.text]);
                 self.note_departure(&module, settings::UNLOAD_CHECK.is_on());
@@ -92,9 +98,8 @@ impl Job for Tidy {
             let _ = store.walk().and_then(|walk| collect(&walk));
         }
         if store.pool.is_worth_trimming() {
-            let _walk = store.walking.lock_uninterruptibly();
-            // SAFETY: The lock keeps out walks and other trims.
-            unsafe { store.pool.trim() };
+            // SAFETY: This is the only walk, and it holds nothing.
+            let _ = store.walk().map(|_walk| unsafe { store.pool.trim() });
         }
         store.tidy.ring_within(2000);
     }

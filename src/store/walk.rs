@@ -14,6 +14,7 @@ use crate::engine::report::Kind;
 use crate::engine::PAGE_SIZE;
 use crate::sys::lock::Guard;
 use crate::sys::memory::{Fact, Pfn};
+use crate::sys::slab::Cache;
 use crate::sys::task;
 
 /// While this lives, hooks carry on, but no stack or name is recycled, no record's memory is freed
@@ -123,7 +124,7 @@ impl Walk<'_> {
                         .is_some_and(|page| page.is(Fact::Tail) || !page.is(Fact::Referenced))
                 {
                     pages.size += PAGE_SIZE;
-                    pages.bytes = pages.size;
+                    (pages.reach, pages.bytes) = (pages.size, pages.size);
                     return Ok(());
                 }
             }
@@ -133,6 +134,7 @@ impl Walk<'_> {
                 kind: Kind::Pages,
                 address: pfn.address(),
                 size: PAGE_SIZE,
+                reach: PAGE_SIZE,
                 bytes: PAGE_SIZE,
                 min_count: 0,
             };
@@ -173,6 +175,32 @@ impl Walk<'_> {
             )?;
         }
         Ok(found)
+    }
+
+    /// Visits the objects of one cache.
+    pub(crate) fn for_each_in_cache<'a>(
+        &'a self,
+        cache: Cache,
+        mut visit: impl FnMut(Object<'a>),
+    ) -> Result {
+        let stride = cache.shape().map(|shape| shape.stride.get());
+        self.for_each_frame(|pfn, _, contents| {
+            if let Contents::Slab(geometry, records) = contents {
+                if Some(geometry.stride()) == stride
+                    && Cache::of_object(pfn.address()) == Some(cache)
+                {
+                    let object = |(index, record)| {
+                        Object::in_slab(record, geometry.start(pfn.address(), index), geometry)
+                    };
+                    records
+                        .iter()
+                        .enumerate()
+                        .filter_map(object)
+                        .for_each(&mut visit);
+                }
+            }
+            Ok(())
+        })
     }
 
     pub(crate) fn scan_areas(&self) -> impl Iterator<Item = Span> + '_ {

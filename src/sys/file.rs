@@ -15,6 +15,7 @@ use kernel::prelude::*;
 use kernel::sync::{new_mutex, Arc, Mutex};
 use kernel::uaccess::{UserPtr, UserSlice};
 
+use super::private::{List, PrivateBox};
 use super::{glue, task};
 
 /// An open file, which is a list of records. All of its methods may sleep.
@@ -61,7 +62,8 @@ impl fmt::Write for Output<'_> {
     }
 }
 
-/// The operations of a `F`. The `private` of each open one's `seq_file` is a boxed `Mutex<F>`.
+/// The operations of a `F`. The `private` of each open one's `seq_file` is a boxed `Mutex<F>`,
+/// in private memory, since its padding holds whatever was on the stack.
 ///
 /// They are `unsafe` to call other than as the VFS does, on a file with these operations.
 struct Operations<F>(PhantomData<F>);
@@ -100,13 +102,13 @@ impl<F: File> Operations<F> {
             // `Arc` until the file is removed, which waits for this call.
             let owner =
                 unsafe { kernel::sync::ArcBorrow::from_raw((*inode).i_private.cast::<F::Owner>()) };
-            let state = KBox::pin_init(new_mutex!(F::open(owner.into())?), GFP_KERNEL)?;
+            let state = PrivateBox::pin_init(new_mutex!(F::open(owner.into())?), GFP_KERNEL)?;
             // SAFETY: The file is being opened, so it is this call's to set up. The box is not
             // moved out of, and `release` takes it back.
             unsafe {
                 to_result(bindings::seq_open(file, Self::SEQUENCE))?;
                 let sequence = (*file).private_data.cast::<bindings::seq_file>();
-                (*sequence).private = KBox::into_raw(Pin::into_inner_unchecked(state)).cast();
+                (*sequence).private = PrivateBox::into_raw(Pin::into_inner_unchecked(state)).cast();
             }
             Ok(0)
         })
@@ -116,7 +118,7 @@ impl<F: File> Operations<F> {
         // SAFETY: `open` succeeded, and no other operation on the file runs now or later.
         unsafe {
             let sequence = (*file).private_data.cast::<bindings::seq_file>();
-            drop(KBox::from_raw((*sequence).private.cast::<Mutex<F>>()));
+            drop(PrivateBox::from_raw((*sequence).private.cast::<Mutex<F>>()));
             bindings::seq_release(inode, file)
         }
     }
@@ -182,7 +184,7 @@ impl<F: File> Operations<F> {
         position: *mut i64,
     ) -> isize {
         let result = from_result(|| {
-            let mut text = KVec::new();
+            let mut text = List::new();
             UserSlice::new(UserPtr::from_addr(from.addr()), length.min(F::MAX_WRITE))
                 .read_all(&mut text, GFP_KERNEL)?;
             // SAFETY: The file is open.

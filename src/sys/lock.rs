@@ -1,13 +1,16 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A mutex that a signal can stop waiting for.
+//! Two kinds of lock that the `kernel` crate lacks.
 
+use core::cell::UnsafeCell;
 use core::ops::{Deref, DerefMut};
 
 use kernel::prelude::*;
 use kernel::sync::{new_condvar, new_mutex, CondVar, Mutex, MutexGuard};
 
-/// Guards a `T` that may be held for as long as a scan takes.
+use super::glue;
+
+/// A mutex that a signal can stop waiting for, as it may be held for as long as a scan takes.
 #[pin_data]
 pub(crate) struct Interruptible<T> {
     #[pin]
@@ -86,5 +89,26 @@ impl<T> Deref for Guard<'_, T> {
 impl<T: Unpin> DerefMut for Guard<'_, T> {
     fn deref_mut(&mut self) -> &mut T {
         &mut self.value
+    }
+}
+
+/// Guards a `T` in any context but an NMI, even under the scheduler's locks.
+///
+/// All of these share one raw spinlock, so they do not nest.
+#[derive(Default)]
+pub(crate) struct RawSpinLock<T>(UnsafeCell<T>);
+
+// SAFETY: The value is reached only with the lock held.
+unsafe impl<T: Send> Sync for RawSpinLock<T> {}
+
+impl<T> RawSpinLock<T> {
+    pub(crate) fn with<R>(&self, work: impl FnOnce(&mut T) -> R) -> R {
+        // SAFETY: The lock makes the reference exclusive, and is released with the flags it gave.
+        unsafe {
+            let flags = glue::kml_lock();
+            let result = work(&mut *self.0.get());
+            glue::kml_unlock(flags);
+            result
+        }
     }
 }

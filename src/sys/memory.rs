@@ -2,14 +2,15 @@
 
 //! Reading memory that belongs to others.
 //!
-//! Everything is read through the direct map, which holds RAM alone, by a copy that survives a
+//! Everything is read through the direct map, which holds no registers, by a copy that survives a
 //! fault. So no address, however wild or stale, can crash the kernel or touch a device.
 
 use kernel::bindings;
 use kernel::prelude::*;
 
 use super::constants::PAGE_STRUCT_SIZE;
-use super::glue;
+use super::{glue, task};
+use crate::engine::backtrace::Ip;
 use crate::engine::ranges::Span;
 use crate::engine::{PAGE_SHIFT, PAGE_SIZE, WORD};
 
@@ -236,6 +237,32 @@ impl Region {
         unsafe { glue::kml_regions(self as u32, Some(call), (&raw mut each).cast()) };
         result
     }
+}
+
+/// The pages of the kernel's image that cannot be written, in the direct map. May sleep.
+pub(crate) fn read_only_image() -> Result<KVec<Span>> {
+    /// They lie below its data, and no further than this.
+    const REACH: usize = 256 << 20;
+    let data = task::first_task() & !(PAGE_SIZE - 1);
+    let mut spans = KVec::<Span>::new();
+    for address in (data.saturating_sub(REACH).max(Ip::LOWEST)..data).step_by(PAGE_SIZE) {
+        // SAFETY: This only reads the kernel's page tables.
+        let pfn = unsafe { glue::kml_is_read_only(address) }.then(|| Pfn::behind(address));
+        if let Some(page) = pfn.flatten().map(|pfn| Span::new(pfn.address(), PAGE_SIZE)) {
+            match spans.last_mut() {
+                Some(last) if last.end == page.start => last.end = page.end,
+                _ => spans.push(page, GFP_KERNEL)?,
+            }
+        }
+    }
+    Ok(spans)
+}
+
+/// Where KASAN, if the kernel has it, keeps its notes on `span`.
+pub(crate) fn shadow_of(span: Span) -> Option<Span> {
+    // SAFETY: This only computes an address.
+    let [start, end] = [span.start, span.end].map(|address| unsafe { glue::kml_shadow(address) });
+    (start != 0).then_some(Span { start, end })
 }
 
 pub(crate) fn total_bytes() -> usize {

@@ -135,7 +135,15 @@ impl Cache {
 impl Shape {
     /// The layout of the page `offset` bytes into a slab.
     pub(crate) fn geometry(&self, offset: usize) -> Option<Geometry> {
-        Geometry::new(self.stride.get(), self.size, self.padding, offset)
+        let geometry = Geometry::new(self.stride.get(), self.size, self.padding, offset)?;
+        // Such caches keep data of their own after each object, and are never merged.
+        let is_special =
+            self.has_constructor || self.flags & (SLAB_KEEPS_CONTENTS | SLAB_GUARDS_SLACK) != 0;
+        Some(if is_special {
+            geometry
+        } else {
+            geometry.growable()
+        })
     }
 
     /// Whether the cache asks not to be traced.

@@ -70,7 +70,7 @@ fn find_near<const N: usize>(anchor: usize, names: [&str; N]) -> [Option<Span>; 
     found
 }
 
-/// The unexported variables that the detector reads.
+/// Where the unexported things are that the detector reads, or leaves unread.
 pub(crate) struct Variables {
     pub(crate) command_line: usize,
     pub(crate) percpu_base: usize,
@@ -78,12 +78,15 @@ pub(crate) struct Variables {
     pub(crate) percpu_slot_count: usize,
     pub(crate) percpu_reserved_chunk: usize,
     pub(crate) percpu_unit_offsets: usize,
+    pub(crate) vmap_area_cache: usize,
     /// The rest are per-CPU.
     pub(crate) irq_stack_top: usize,
     pub(crate) idle_task: usize,
     pub(crate) cached_stacks: Span,
     /// Variables that only ever hold stale pointers, where the kernel has them.
     pub(crate) scratch: [Option<Span>; 4],
+    /// The kernel's code and constants, in the direct map.
+    pub(crate) read_only: KVec<Span>,
 }
 
 impl Variables {
@@ -111,6 +114,13 @@ impl Variables {
         let found = find_near(&raw const bindings::__per_cpu_offset as usize, names);
         let [command_line, base, lists, slots, reserved, units] = all(names, &found)?;
 
+        // Both are zero at boot, and belong to mm/.
+        let names = ["vmap_area_cachep"];
+        let [vmap_area_cache] = all(
+            names,
+            &find_near(&raw const bindings::mem_section as usize, names),
+        )?;
+
         let names @ [top, idle, cached, ..] = [
             "hardirq_stack_ptr",
             "idle_threads",
@@ -131,10 +141,12 @@ impl Variables {
             percpu_slot_count: slots.start,
             percpu_reserved_chunk: reserved.start,
             percpu_unit_offsets: units.start,
+            vmap_area_cache: vmap_area_cache.start,
             irq_stack_top: top.start,
             idle_task: idle.start,
             cached_stacks,
             scratch,
+            read_only: memory::read_only_image()?,
         })
     }
 

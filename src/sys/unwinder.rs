@@ -200,7 +200,7 @@ impl Unwinder {
     #[inline(never)]
     fn learn(&self, ip: usize) -> Rule {
         // Other code, such as a BPF program, comes and goes unannounced, so no rule for it keeps.
-        let in_kernel = (Ip(1 << 31).address()..MODULES_VADDR).contains(&ip);
+        let in_kernel = (Ip::LOWEST..MODULES_VADDR).contains(&ip);
         if !cfg!(CONFIG_UNWINDER_ORC) || !in_kernel && !watch::is_module_text(ip) {
             return Rule::UNSURE;
         }

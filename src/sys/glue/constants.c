@@ -42,14 +42,17 @@ static void __used constants(void)
 	DEFINE(SLAB_UNTRACED, (__force unsigned int)SLAB_NOLEAKTRACE);
 
 	VALUE(VM_ALLOC);
+	VALUE(VM_MAP);
 	VALUE(VM_IOREMAP);
 	OFFSET(VM_STRUCT_ADDR, vm_struct, addr);
 	OFFSET(VM_STRUCT_SIZE, vm_struct, size);
 	OFFSET(VM_STRUCT_FLAGS, vm_struct, flags);
 	OFFSET(VM_STRUCT_PAGES, vm_struct, pages);
+	OFFSET(VM_STRUCT_CALLER, vm_struct, caller);
 	OFFSET(VMAP_AREA_START, vmap_area, va_start);
 	OFFSET(VMAP_AREA_END, vmap_area, va_end);
 	OFFSET(VMAP_AREA_LIST, vmap_area, list);
+	OFFSET(VMAP_AREA_VM, vmap_area, vm);
 
 	OFFSET(TASK_STACK, task_struct, stack);
 	OFFSET(SWITCH_FRAME_BP, inactive_task_frame, bp);

@@ -25,6 +25,21 @@ void kml_irq_restore(unsigned long flags)
 	local_irq_restore(flags);
 }
 
+static DEFINE_RAW_SPINLOCK(lock);
+
+unsigned long kml_lock(void)
+{
+	unsigned long flags;
+
+	raw_spin_lock_irqsave(&lock, flags);
+	return flags;
+}
+
+void kml_unlock(unsigned long flags)
+{
+	raw_spin_unlock_irqrestore(&lock, flags);
+}
+
 /* Returns UINT_MAX after the last one. */
 unsigned int kml_next_possible_cpu(unsigned int from)
 {

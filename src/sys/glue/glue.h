@@ -13,6 +13,8 @@
 
 unsigned long kml_irq_save(void);
 void kml_irq_restore(unsigned long flags);
+unsigned long kml_lock(void);
+void kml_unlock(unsigned long flags);
 unsigned int kml_next_possible_cpu(unsigned int from);
 unsigned long kml_cpu_offset(unsigned int cpu);
 unsigned int kml_cpu_count(void);
@@ -78,6 +80,8 @@ typedef void (*kml_region_fn)(void *data, unsigned long start, unsigned long end
 _Bool kml_page(unsigned long pfn, struct kml_page *page);
 unsigned long kml_head_pfn(unsigned long pfn);
 unsigned long kml_translate(unsigned long address);
+_Bool kml_is_read_only(unsigned long address);
+unsigned long kml_shadow(unsigned long address);
 _Bool kml_read(void *to, unsigned long from, unsigned long words);
 void kml_regions(enum kml_region region, kml_region_fn found, void *data);
 unsigned long kml_total_pages(void);

@@ -112,6 +112,24 @@ unsigned long kml_translate(unsigned long address)
 			(address & ~page_level_mask(level)));
 }
 
+bool kml_is_read_only(unsigned long address)
+{
+	unsigned int level;
+	pte_t *entry = lookup_address(address, &level);
+
+	return entry && (pte_flags(ptep_get(entry)) & (_PAGE_PRESENT | _PAGE_RW)) == _PAGE_PRESENT;
+}
+
+/* Returns 0 without KASAN. */
+unsigned long kml_shadow(unsigned long address)
+{
+#ifdef CONFIG_KASAN_GENERIC
+	return (unsigned long)kasan_mem_to_shadow((void *)address);
+#else
+	return 0;
+#endif
+}
+
 /*
  * copy_from_kernel_nofault() in one instruction. The scan reads all memory
  * through here, including what KASAN and KFENCE forbid to ordinary code.
@@ -183,11 +201,9 @@ bool kml_is_vmalloc(unsigned long address)
 /* KASAN keeps freed objects off the free lists for a while, and poisons them. */
 bool __no_sanitize_address kml_is_quarantined(unsigned long address)
 {
-#ifdef CONFIG_KASAN_GENERIC
-	return *(s8 *)kasan_mem_to_shadow((void *)address) < 0;
-#else
-	return false;
-#endif
+	s8 *shadow = (s8 *)kml_shadow(address);
+
+	return shadow && *shadow < 0;
 }
 
 bool kml_zeroes_on_alloc(void)
@@ -251,9 +267,15 @@ unsigned long kml_any_cache(void)
 	return (unsigned long)kmalloc_caches[KMALLOC_NORMAL][KMALLOC_SHIFT_HIGH];
 }
 
-/* kvfree_rcu_barrier() is not exported, but destroying a cache does its work. */
+/*
+ * kvfree_rcu_barrier() is not exported, but destroying a cache empties the same
+ * batches. Other caches' RCU sheaves stay, and a scan takes those as free.
+ */
 void kml_flush_deferred_frees(void)
 {
+	static DEFINE_MUTEX(name_in_use);
+
+	guard(mutex)(&name_in_use);
 	kmem_cache_destroy(kmem_cache_create(KBUILD_MODNAME "_flush", 64, 0, SLAB_NO_MERGE, NULL));
 	rcu_barrier();
 }

@@ -26,9 +26,17 @@ EXPECT(percpu_free_percpu, void *, int, void __percpu *);
 
 struct kml_probe {
 	struct fprobe fprobe;
+	unsigned long function;
 	kml_call_fn handler;
 	void *data;
 };
+
+/*
+ * A task that is inside a hooked function remembers the fprobe by its address,
+ * and may return only after the module has been unloaded and loaded again. So
+ * such an address must never come to be that of a probe with no exit handler.
+ */
+static struct kml_probe return_probes[8];
 
 #define ARGUMENTS ARRAY_SIZE(((struct kml_call *)0)->arguments)
 
@@ -48,6 +56,10 @@ static int call_on_entry(struct fprobe *fprobe, unsigned long function, unsigned
 static int save_arguments(struct fprobe *fprobe, unsigned long function, unsigned long ip,
 			  struct ftrace_regs *regs, void *saved)
 {
+	struct kml_probe *probe = container_of(fprobe, struct kml_probe, fprobe);
+
+	if (!READ_ONCE(probe->function))
+		WRITE_ONCE(probe->function, function);
 	for (unsigned int i = 0; i < ARGUMENTS; i++)
 		((unsigned long *)saved)[i] = ~ftrace_regs_get_argument(regs, i);
 	return 0;
@@ -65,14 +77,33 @@ static void call_on_return(struct fprobe *fprobe, unsigned long function, unsign
 		.bp = ftrace_regs_get_frame_pointer(regs),
 	};
 
+	/* The call began under an earlier load, which had another probe at this address. */
+	if (function != READ_ONCE(probe->function))
+		return;
 	for (unsigned int i = 0; i < ARGUMENTS; i++)
 		call.arguments[i] = ~((unsigned long *)saved)[i];
 	probe->handler(probe->data, &call);
 }
 
+/* Probes are made only while the module starts, one at a time. */
+static struct kml_probe *new_probe(bool on_return)
+{
+	static unsigned int used;
+
+	if (!on_return)
+		return kzalloc(sizeof(struct kml_probe), GFP_KERNEL);
+	return used < ARRAY_SIZE(return_probes) ? &return_probes[used++] : NULL;
+}
+
+static void free_probe(struct kml_probe *probe)
+{
+	if (!probe->fprobe.exit_handler)
+		kfree(probe);
+}
+
 struct kml_probe *kml_probe(const char *function, bool on_return, kml_call_fn handler, void *data)
 {
-	struct kml_probe *probe = kzalloc(sizeof(*probe), GFP_KERNEL);
+	struct kml_probe *probe = new_probe(on_return);
 	int error;
 
 	if (!probe)
@@ -87,7 +118,7 @@ struct kml_probe *kml_probe(const char *function, bool on_return, kml_call_fn ha
 
 	error = register_fprobe_syms(&probe->fprobe, &function, 1);
 	if (error) {
-		kfree(probe);
+		free_probe(probe);
 		return ERR_PTR(error);
 	}
 	return probe;
@@ -97,7 +128,7 @@ void kml_unprobe(struct kml_probe *probe)
 {
 	/* This waits for the handlers that are running. */
 	unregister_fprobe(&probe->fprobe);
-	kfree(probe);
+	free_probe(probe);
 }
 
 unsigned long kml_probe_missed(const struct kml_probe *probe)
