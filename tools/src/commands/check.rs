@@ -66,7 +66,7 @@ fn audit(detector: &Detector, session: &mut Session<'_>, since: &str) -> Result<
         Err(error) if detector::errno(&error) == Some(libc::ENOENT) => Answer::default(),
         planted => planted?,
     };
-    let mut answer = progress::during("scanning kernel memory", || {
+    let answer = progress::during("scanning kernel memory", || {
         session.ask(&format!("audit {since}"))
     })?;
     let Some(canary) = planted.objects.first() else {
@@ -76,12 +76,6 @@ fn audit(detector: &Detector, session: &mut Session<'_>, since: &str) -> Result<
         .objects
         .iter()
         .any(|object| object.address == canary.address);
-    // Other checks that are running have canaries too, with the same backtrace.
-    let stack = &planted.stacks[canary.stack];
-    answer.objects.retain(|object| {
-        object.address != canary.address
-            && (object.size, &answer.stacks[object.stack]) != (canary.size, stack)
-    });
     Ok((answer, found))
 }
 

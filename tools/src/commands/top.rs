@@ -74,6 +74,15 @@ struct Outstanding<'a> {
     objects: Vec<&'a Object>,
 }
 
+/// As bcc counts it. A large `kmalloc` is reported at the size asked for, and takes a whole order.
+fn bytes_taken(object: &Object) -> u64 {
+    if object.kind.as_deref() == Some("large") {
+        object.size.next_power_of_two()
+    } else {
+        object.size
+    }
+}
+
 fn put_frames(out: &mut String, stack: &Stack) {
     for frame in &stack.frames {
         let address = frame.address.unwrap_or_default().0;
@@ -109,7 +118,7 @@ impl Top<'_> {
             ..
         } = self.options;
         self.wants_kind(object.kind.as_deref())
-            && (min_size.unwrap_or(0)..=max_size.unwrap_or(u64::MAX)).contains(&object.size)
+            && (min_size.unwrap_or(0)..=max_size.unwrap_or(u64::MAX)).contains(&bytes_taken(object))
             && self.sampler.hash_one((object.address, object.jiffies)) % sample_rate == 0
     }
 
@@ -121,25 +130,27 @@ impl Top<'_> {
     ) -> Result<String> {
         let options = self.options;
         let list = options.show_allocs && !options.combined_only;
+        // `usage` is far shorter than `objects`, and will do where no single object matters.
+        let is_filtered =
+            options.min_size.or(options.max_size).is_some() || options.sample_rate > 1;
         let mut request = format!(
             "{} {since}",
-            if list || options.sample_rate > 1 {
+            if list || is_filtered || options.percpu {
                 "objects"
             } else {
                 "usage"
             }
         );
         let older = (!options.combined_only).then_some(options.older.into());
+        // The detector goes by the size that was asked for, which is over half of what was taken.
+        let min_size = options.min_size.map(|size| size / 2);
         for (name, value) in [
             ("min_age_ms", older),
-            ("min_size", options.min_size),
+            ("min_size", min_size),
             ("max_size", options.max_size),
         ] {
-            request += &value
-                .map(|value| format!(" {name}={value}"))
-                .unwrap_or_default();
+            request.extend(value.map(|value| format!(" {name}={value}")));
         }
-        let request = request.split_whitespace().collect::<Vec<_>>().join(" ");
         let answer = progress::during("adding up live memory", || session.ask(&request))?;
 
         let mut totals = vec![Outstanding::default(); answer.stacks.len()];
@@ -151,7 +162,10 @@ impl Top<'_> {
             totals[usage.stack].total += usage.tally();
         }
         for object in answer.objects.iter().filter(|object| self.wants(object)) {
-            totals[object.stack].total += object.tally();
+            totals[object.stack].total += Tally {
+                bytes: bytes_taken(object),
+                count: 1,
+            };
             totals[object.stack].objects.push(object);
         }
         let mut ranked: Vec<_> = answer
@@ -177,7 +191,7 @@ impl Top<'_> {
                     out,
                     "\taddr = {:x} size = {}",
                     object.address.0,
-                    object.size
+                    bytes_taken(object)
                 );
             }
             put!(
@@ -213,7 +227,7 @@ impl Top<'_> {
                     out,
                     "{}: alloc exited, size = {}, result = {:x}",
                     task(object),
-                    object.size,
+                    bytes_taken(object),
                     object.address.0
                 );
             }
@@ -223,7 +237,7 @@ impl Top<'_> {
                     "{}: free entered, address = {:x}, size = {}",
                     task(object),
                     object.address.0,
-                    object.size
+                    bytes_taken(object)
                 );
             }
             Event::Lost { count } => put!(out, "lost {count} events"),

@@ -9,6 +9,8 @@ use serde::{Deserialize, Serialize};
 use std::collections::HashMap;
 use std::io::BufRead;
 
+const CANARY: &[u8] = b"kmemleak canary, freed on close.";
+
 /// The live memory of one stack in one cache.
 #[derive(Debug, Deserialize)]
 pub struct Usage {
@@ -171,7 +173,9 @@ impl Answer {
         bail!("it stops before its end")
     }
 
-    pub fn into_snapshot(self) -> Snapshot {
+    /// Leaves out canaries, which may be those of any `check` that is running.
+    pub fn into_snapshot(mut self) -> Snapshot {
+        self.objects.retain(|object| object.bytes() != CANARY);
         Snapshot {
             stacks: self.stacks,
             objects: self.objects,

@@ -13,7 +13,7 @@ use std::collections::HashMap;
 use std::fs::{self, File};
 use std::io::{self, BufReader, Write};
 use std::os::unix::fs::OpenOptionsExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 const INTERFACE_VERSION: &str = "1";
 
@@ -71,8 +71,18 @@ impl Detector {
 
     fn read(&self, name: &str) -> Result<String> {
         let path = self.directory.join(name);
-        let bytes = fs::read(&path).map_err(|error| locate::explain_open(&path, error))?;
+        let bytes = fs::read(&path).map_err(|error| self.explain_open(&path, error))?;
         Ok(String::from_utf8_lossy(&bytes).into_owned())
+    }
+
+    /// `EPERM` means lockdown, unless `stats` opens and says that the detector is off.
+    fn explain_open(&self, path: &Path, error: io::Error) -> anyhow::Error {
+        let is_off = || !path.ends_with("stats") && self.stats().is_ok_and(|stats| !stats.is_on());
+        if error.raw_os_error() == Some(libc::EPERM) && is_off() {
+            self.off_error()
+        } else {
+            locate::explain_open(path, error)
+        }
     }
 
     pub fn stats(&self) -> Result<Stats> {
@@ -86,6 +96,10 @@ impl Detector {
     }
 
     pub fn wrappers(&self) -> Result<Wrappers> {
+        // The list goes when the detector is turned off, but the report stays.
+        if !self.stats()?.is_on() {
+            return Ok(Wrappers::default());
+        }
         Ok(Wrappers::parse(&self.read("wrappers")?))
     }
 
@@ -120,7 +134,7 @@ impl Detector {
         let file = File::options().read(true).write(true).open(&path);
         Ok(Session {
             detector: self,
-            file: file.map_err(|error| locate::explain_open(&path, error))?,
+            file: file.map_err(|error| self.explain_open(&path, error))?,
         })
     }
 
@@ -136,7 +150,7 @@ impl Detector {
                     "another program is reading {}; stop it first",
                     path.display()
                 ),
-                _ => locate::explain_open(&path, error),
+                _ => self.explain_open(&path, error),
             })
     }
 }
