@@ -8,6 +8,7 @@ use super::Accounts;
 use crate::engine::backtrace::Ip;
 use crate::engine::mark::List as _;
 use crate::engine::record::StackId;
+use crate::engine::symbol::Symbol;
 use crate::store::StackNode;
 use crate::sys::private::List;
 use crate::sys::slab::Cache;
@@ -102,7 +103,11 @@ impl Catalog {
             let first = self.frames.len();
             for ip in stack.backtrace().shown_frames() {
                 let frame = self.add_frame(accounts, stack, ip)?;
-                self.frames.add(frame)?;
+                if !Symbol::parse(self.text(frame.symbol))
+                    .is_some_and(|symbol| symbol.is_tracepoint())
+                {
+                    self.frames.add(frame)?;
+                }
             }
             let site = self.add_frame(accounts, stack, accounts.charge_of(stack).site)?;
             let frames = first..self.frames.len();

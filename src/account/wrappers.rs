@@ -128,7 +128,7 @@ impl Accounts {
             let fits = |pattern: &[u8]| symbol::matches(pattern, symbol.function());
             if index > 0 && LAYERED.iter().any(|pattern| fits(pattern.as_bytes())) {
                 return (index, stack.kind() == Kind::Pages);
-            } else if !wrappers.iter().any(fits) {
+            } else if !symbol.is_tracepoint() && !wrappers.iter().any(fits) {
                 break;
             }
         }

@@ -26,6 +26,13 @@ pub(crate) trait Memory {
     fn geometry(&self, address: usize) -> Option<Geometry>;
     /// The record of the slab object at `start`.
     fn record(&self, start: usize) -> Option<&Record>;
+    /// The slot that `address` points into. This is the scan's inner loop, and may be replaced
+    /// by something quicker.
+    fn slab_object(&self, address: usize) -> Option<(Span, &Record)> {
+        let geometry = self.geometry(address)?;
+        let start = geometry.containing(address)?;
+        Some((Span::new(start, geometry.reach()), self.record(start)?))
+    }
     /// Copies words from within one page. False if they cannot be read.
     fn read(&self, address: usize, words: &mut [usize]) -> bool;
     /// Whether the word `at` is the vmalloc allocator's own note of `area`.
@@ -283,13 +290,21 @@ impl<'a, M: Memory> Marker<'a, M> {
     #[inline(never)]
     fn scan_grays(&mut self) -> Result<(), M::Error> {
         while let Some(gray) = self.shader.grays.take_last() {
-            if gray.contents == Contents::Whole
-                && gray.span.start ^ gray.span.end.wrapping_sub(1) < PAGE_SIZE
-            {
-                self.scan(gray.span)?;
-            } else {
+            if gray.contents != Contents::Whole {
                 self.scan_object(gray)?;
+                continue;
             }
+            // A page at a time, so that a long array of pointers does not fill the stack.
+            let (mut piece, page_end) = (
+                gray.span,
+                (gray.span.start | (PAGE_SIZE - 1)).wrapping_add(1),
+            );
+            if piece.end > page_end && page_end != 0 {
+                let span = Span::from(page_end..piece.end);
+                self.shader.grays.add(Gray { span, ..gray })?;
+                piece.end = page_end;
+            }
+            self.scan(piece)?;
         }
         Ok(())
     }
@@ -353,15 +368,11 @@ impl<M: Memory> Shader<'_, M> {
 
     #[inline(always)]
     fn follow_pointer(&mut self, pointer: usize, at: usize) -> Result<(), M::Error> {
-        let memory = self.memory;
-        if let Some(geometry) = memory.geometry(pointer) {
-            let Some(start) = geometry.containing(pointer) else {
-                return Ok(());
-            };
-            let judged =
-                |record: &&Record| record.head().is_some_and(|head| !head.has(Flags::UNJUDGED));
-            if let Some(record) = memory.record(start).filter(judged) {
-                return self.shade(Span::new(start, geometry.reach()), record, false, at);
+        if let Some((span, record)) = self.memory.slab_object(pointer) {
+            match record.head() {
+                Some(head) if head.is_white() => return self.shade(span, record, false, at),
+                Some(head) if !head.has(Flags::UNJUDGED) => return Ok(()),
+                _ => {}
             }
         }
         self.follow_elsewhere(pointer, at)

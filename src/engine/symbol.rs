@@ -39,6 +39,16 @@ impl<'a> Symbol<'a> {
     pub(crate) fn function(&self) -> &'a [u8] {
         split(self.name, b'.').map_or(self.name, |(function, _)| function)
     }
+
+    /// Whether this is an allocator's tracepoint, which some compilers leave as a function.
+    pub(crate) fn is_tracepoint(&self) -> bool {
+        let function = self.function();
+        let event = (function.strip_prefix(b"__do_").unwrap_or(function)).strip_prefix(b"trace_");
+        matches!(
+            event,
+            Some(b"kmalloc" | b"kmem_cache_alloc" | b"mm_page_alloc" | b"percpu_alloc_percpu")
+        )
+    }
 }
 
 /// Whether `name` fits `pattern`, which may begin or end in `*`.

@@ -10,13 +10,14 @@ use crate::engine::mark::Memory;
 use crate::engine::ranges::Span;
 use crate::engine::record::Record;
 use crate::store::{Store, Walk};
+use crate::sys::memory::{self, DirectMap};
 use crate::sys::private::List;
-use crate::sys::{memory, task};
+use crate::sys::task;
 
 pub(super) struct Machine<'a> {
     store: &'a Store,
     /// Where a page needs no check before it is read.
-    trusted: Span,
+    trusted: DirectMap,
 }
 
 impl<'a> Machine<'a> {
@@ -26,9 +27,9 @@ impl<'a> Machine<'a> {
             // What is read there is an allocator's object, or was just seen to be in use. Only a
             // hardware error can have made that unreadable.
             trusted: if has_declared || memory::any_poison() {
-                Span::default()
+                DirectMap::NONE
             } else {
-                memory::direct_map()
+                DirectMap::now()
             },
         }
     }
@@ -49,11 +50,13 @@ impl Memory for Machine<'_> {
     }
 
     #[inline(always)]
+    fn slab_object(&self, address: usize) -> Option<(Span, &Record)> {
+        self.store.slab_object(address)
+    }
+
+    #[inline(always)]
     fn read(&self, address: usize, words: &mut [usize]) -> bool {
-        match self.trusted.contains(address) {
-            true => memory::read_direct(address, words),
-            false => memory::read(address, words),
-        }
+        (self.trusted.read(address, words)).unwrap_or_else(|| memory::read(address, words))
     }
 
     fn is_bookkeeping(&self, at: usize, area: Span) -> bool {

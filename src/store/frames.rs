@@ -74,11 +74,11 @@ impl Frame {
         (tag == Tag::Slots as u64 || tag == Tag::Slab as u64).then(|| self.geometry())
     }
 
-    /// One record of [`Self::contents`], for the object at `start`.
+    /// One record of [`Self::contents`], for the object at `start` in a slab with this stride.
     #[inline(always)]
-    pub(super) fn slab_record(&self, start: usize) -> Option<&Record> {
+    pub(super) fn slab_record(&self, start: usize, geometry: Geometry) -> Option<&Record> {
         let array = Self::cell(self.word().load(Ordering::Acquire), Tag::Slots)?;
-        let record = array.wrapping_add(self.geometry().index(start) * size_of::<Record>());
+        let record = array.wrapping_add(geometry.index(start) * size_of::<Record>());
         // SAFETY: As in `decode`, all that is in the array's block is records.
         (array ^ record < Block::SIZE).then(|| unsafe { &*(record as *const Record) })
     }

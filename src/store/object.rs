@@ -134,10 +134,24 @@ impl Store {
         self.frames.get(Pfn::at(address))?.slab_geometry()
     }
 
+    /// The slot that `address` points into, and the place for its record.
+    #[inline(always)]
+    pub(crate) fn slab_object(&self, address: usize) -> Option<(Span, &Record)> {
+        let mut frame = self.frames.get(Pfn::at(address))?;
+        let geometry = frame.slab_geometry()?;
+        let start = geometry.containing(address)?;
+        if start ^ address >= PAGE_SIZE {
+            frame = self.frames.get(Pfn::at(start))?;
+        }
+        let end = start.wrapping_add(geometry.reach());
+        Some((Span { start, end }, frame.slab_record(start, geometry)?))
+    }
+
     /// The place for the record of the slab object at `start`.
     #[inline(always)]
     pub(crate) fn slab_record(&self, start: usize) -> Option<&Record> {
-        self.frames.get(Pfn::at(start))?.slab_record(start)
+        let frame = self.frames.get(Pfn::at(start))?;
+        frame.slab_record(start, frame.geometry())
     }
 
     /// The records of the objects that start in a slab page, which may be none.

@@ -162,13 +162,38 @@ pub(crate) fn list(head: usize, limit: usize) -> impl Iterator<Item = usize> {
         .take(limit)
 }
 
-/// Copies words from the direct map. The caller has seen that their pages are readable.
-#[inline(always)]
+/// The bounds of the direct map, for many reads.
+#[derive(Clone, Copy)]
+pub(crate) struct DirectMap {
+    start: usize,
+    size: usize,
+}
+
+impl DirectMap {
+    pub(crate) const NONE: Self = Self { start: 0, size: 0 };
+
+    #[inline(always)]
+    pub(crate) fn now() -> Self {
+        let span = direct_map();
+        Self {
+            start: span.start,
+            size: span.size(),
+        }
+    }
+
+    /// Copies words, whose pages the caller has seen to be readable. `None` if they are elsewhere.
+    #[inline(always)]
+    pub(crate) fn read(self, address: usize, words: &mut [usize]) -> Option<bool> {
+        // SAFETY: The source starts in the direct map, and the copy stops at a fault. `words` is
+        // valid for writing that many.
+        (address.wrapping_sub(self.start) < self.size)
+            .then(|| unsafe { glue::kml_read(words.as_mut_ptr().cast(), address, words.len()) })
+    }
+}
+
+/// Like [`DirectMap::read`], for one read.
 pub(crate) fn read_direct(address: usize, words: &mut [usize]) -> bool {
-    // SAFETY: The source is checked to start in the direct map, and the copy stops at a fault.
-    // `words` is valid for writing that many.
-    direct_map().contains(address)
-        && unsafe { glue::kml_read(words.as_mut_ptr().cast(), address, words.len()) }
+    DirectMap::now().read(address, words) == Some(true)
 }
 
 /// The place in the direct map of any kernel address, if that is RAM that may be read.
@@ -179,6 +204,7 @@ pub(crate) fn to_direct(address: usize) -> Option<usize> {
 }
 
 /// Copies words from within one page, at any kernel address.
+#[inline(never)]
 pub(crate) fn read(address: usize, words: &mut [usize]) -> bool {
     to_direct(address).is_some_and(|direct| read_direct(direct, words))
 }
