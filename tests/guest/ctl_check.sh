@@ -1,0 +1,95 @@
+# SPDX-License-Identifier: GPL-2.0
+# shellcheck shell=bash
+#
+# kmemleakctl check, and what each error tells the user to do.
+#
+# modules: tests/fixtures/accounting
+# tools: yes
+# packages: jq
+
+. tests/fixtures/accounting/helpers.sh
+
+# kernel: stock ref
+test_check_loads_the_detector_and_blames_only_the_command() {
+	modprobe acct_shapes
+	ctl 1 check -- sh -c "echo noise; echo other >$SHAPES/run"
+	assert_matches "$OUT" '^noise.Direct leak of 192 bytes in 1 object.* in leak_other .*from 1 cause\.$'
+	ctl 0 check -- true
+	assert_eq "$OUT" 'No leaks.'
+	ctl 1 check -f json -- sh -c "echo noise; echo plain >$SHAPES/run"
+	assert_json '[.outcome, .leaks[].site.symbol]' '["leaks","leak_plain"]'
+}
+
+test_check_waits_for_deferred_frees() {
+	load_detector
+	modprobe acct_shapes
+	ctl 1 check -f json -- sh -c "for shape in other variable later; do echo \$shape >$SHAPES/run; done"
+	assert_json '[.leaks[].site.symbol]' '["leak_other"]'
+}
+
+test_failed_command_is_status_2_and_its_leaks_are_shown() {
+	modprobe acct_shapes
+	ctl 2 check -o "$TMP/r.xml" -- sh -c "echo other >$SHAPES/run; exit 3"
+	assert_contains "$OUT" leak_other
+	assert_contains "$ERR" 'sh failed (exit status: 3)'
+	assert_contains "$(<"$TMP/r.xml")" 'failures="1" errors="1"'
+	ctl 2 check -- ./no-such-test
+	assert_contains "$ERR" 'cannot run ./no-such-test'
+}
+
+test_blind_detector_cannot_pass() {
+	load_detector
+	ctl 0 check -- true
+	ctl 2 check -- sh -c "echo 1000000 >$PARAMETERS/min_size"
+	assert_contains "$ERR" 'missed a canary leak'
+	ctl 2 check -- touch "$TMP/ran"
+	assert_contains "$ERR" 'min_size=1000000'
+	[[ ! -e $TMP/ran ]] || fail 'the command ran with nobody watching'
+	set_parameter min_size 0
+	ctl 2 check -- sh -c "echo off >$KMEMLEAK"
+	assert_contains "$ERR" 'the detector is off'
+}
+
+test_checks_at_the_same_time_ignore_each_others_canaries() {
+	local job jobs=()
+	load_detector
+	modprobe acct_shapes
+	for job in 1 2 3; do
+		kmemleakctl check -- sleep 1 &
+		jobs+=($!)
+	done
+	for job in "${jobs[@]}"; do
+		wait "$job"
+	done
+	fixture shapes other
+	ctl 1 report -f json
+	assert_json '.summary.new.count' 1
+}
+
+# shellcheck disable=SC2016 # the messages have backquotes
+test_errors_say_what_to_do() {
+	ctl 2 report
+	assert_contains "$ERR" 'not loaded; run `modprobe kmemleak`'
+	load_detector
+	modprobe acct_shapes
+	assert_fails 'run this with sudo' setpriv --reuid=65534 --clear-groups kmemleakctl allocinfo
+	assert_fails 'mount -t debugfs none /sys/kernel/debug' unshare --mount sh -c 'umount -l /sys/kernel/debug; kmemleakctl top'
+	fixture shapes other
+	scan 2
+	send off
+	ctl 2 growth
+	assert_contains "$ERR" 'rmmod kmemleak && modprobe kmemleak'
+	ctl 2 report
+	assert_contains "$ERR" 'the detector is off'
+	assert_contains "$OUT" leak_other
+}
+
+# boot: own
+test_lockdown_is_named() {
+	load_detector
+	ctl 0 allocinfo --by module
+	mount -t securityfs none /sys/kernel/security
+	echo integrity >/sys/kernel/security/lockdown
+	ctl 2 allocinfo
+	assert_contains "$ERR" 'kernel lockdown'
+}
