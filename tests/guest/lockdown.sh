@@ -5,7 +5,6 @@
 #
 # boot: own
 
-# The runner could not unload modules and load them again, so this is one test.
 test_lockdown_closes_debugfs_and_leaves_the_log_and_allocinfo() {
 	modprobe kmemleak min_age_ms=0
 	modprobe kmemleak-test
@@ -24,5 +23,6 @@ test_lockdown_closes_debugfs_and_leaves_the_log_and_allocinfo() {
 	eventually 120 logged "unreferenced object"
 	rmmod kmemleak-test
 	eventually 60 logged "module kmemleak_test left behind"
-	assert_fails "Key was rejected" modprobe kmemleak-test
+	assert_fails "Operation not permitted" modprobe kmemleak-test
+	assert_contains "$(kernel_log)" "unsigned module loading is restricted"
 }

@@ -137,7 +137,10 @@ test_metadata_that_comes_with_the_headers_is_used() {
 
 test_cargo_installs_the_tool_from_git() {
 	once clone_is_ready
-	machine run source "$(documented "From a clone" 2 | sed 's|URL|"file://$HOME/kmemleak-rs"|')"
+	# Only the crates that it depends on are taken from the earlier build.
+	machine run source "export CARGO_TARGET_DIR=~/kmemleak-rs/build/cargo
+		(cd kmemleak-rs; cargo clean --release --package kmemleakctl)
+		$(documented "From a clone" 2 | sed 's|URL|"file://$HOME/kmemleak-rs"|')"
 	machine boot source --timeout 600 -- bash -c '
 		insmod /var/home/kmemleak-rs/build/kmemleak.ko
 		/var/home/.cargo/bin/kmemleakctl check -- insmod /var/home/kmemleak-rs/build/samples/kmemleak-test.ko
