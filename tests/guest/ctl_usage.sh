@@ -75,18 +75,25 @@ test_top_takes_the_options_of_bcc() {
 	assert_between "$(top_stacks 'take_[a-z_]*' | awk '{ total += $2 } END { print total }')" 70 190 'sampled allocations'
 }
 
-test_top_traces_each_event() {
-	local address addresses pid=$BASHPID
-	start
+# trace_large COMMAND: what acct_ways's command does with 32 KiB blocks, as "ADDRESS ALLOCS-FREES".
+trace_large() {
+	local pid=$BASHPID
 	exec 3< <(kmemleakctl top -t -z 32768 -Z 32768 3 1)
 	read -r <&3
-	fixture ways take release
-	cat <&3 >"$TMP/events"
-	mapfile -t addresses < <(sed -n "s/^[^ ]*-$pid: alloc exited, size = 32768, result = //p" "$TMP/events")
-	assert_eq "${#addresses[@]}" $EACH allocations
-	for address in "${addresses[@]}"; do
-		assert_contains "$(<"$TMP/events")" "free entered, address = $address, size = 32768"
-	done
+	fixture ways "$1"
+	awk -v task="-$pid:$" '
+		$1 ~ task && $2 == "alloc" { net[$9]++ }
+		$1 ~ task && $2 == "free" { net[substr($6, 1, 16)]-- }
+		END { for (address in net) if (net[address]) print address, net[address] }' <&3 | sort
+}
+
+test_top_traces_each_event() {
+	start
+	trace_large take >"$TMP/taken"
+	# The large kmallocs, and the order-3 page.
+	assert_eq "$(grep -c ' 1$' "$TMP/taken")" $((EACH + 1)) 'blocks allocated once'
+	trace_large release >"$TMP/released"
+	assert_eq "$(sed 's/ -1$/ 1/' "$TMP/released")" "$(<"$TMP/taken")" 'blocks freed'
 }
 
 nothing_outstanding_from() {
