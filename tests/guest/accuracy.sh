@@ -3,9 +3,11 @@
 #
 # The ground-truth fixture, which cannot be unloaded. `make accuracy` gives the full table.
 #
-# kernel: stock debug
+# long-kernel: debug
 # modules: tests/fixtures/truth
 # boot: own
+# memory: 1G
+# timeout: 600
 
 # One example from each shape that went wrong.
 show_causes() {

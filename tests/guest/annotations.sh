@@ -15,7 +15,7 @@ judge() {
 	assert_reported control "${@:2}"
 }
 
-# kernel: stock debug
+# long-kernel: debug
 test_alloc_makes_objects_out_of_a_raw_page() {
 	judge alloc lost child_of_lost
 	assert_leaks 1 "$(addresses lost) \\(size 200\\).* declare[^|]*\\[annotated\\]"
@@ -34,7 +34,7 @@ test_free_withdraws_an_object() {
 	judge free
 }
 
-# kernel: stock debug
+# long-kernel: debug
 test_free_part_splits_an_object() {
 	judge free_part front back
 	assert_leaks 1 "$(addresses front) \\(size 64\\)"
@@ -109,7 +109,7 @@ test_annotation_ends_when_its_object_is_freed() {
 	judge reuse successor
 }
 
-# kernel: stock debug
+# long-kernel: debug
 test_annotations_work_in_an_interrupt() {
 	judge from_interrupt
 }

@@ -52,7 +52,7 @@ test_commands_match_by_prefix_and_writes_return_their_length() {
 	assert_reported
 }
 
-# kernel: stock debug
+# long-kernel: debug
 test_clear_hides_reported_leaks_and_what_they_point_to_but_not_later_ones() {
 	start
 	step leak 2
@@ -99,7 +99,7 @@ test_off_is_final_and_keeps_the_report_until_clear() {
 	assert_refused "$FORBIDDEN" scan
 }
 
-# kernel: stock debug
+# long-kernel: debug
 test_stack_off_stops_stacks_from_being_roots_and_stack_on_restores_it() {
 	start
 	step hold_on_stack
@@ -115,7 +115,7 @@ test_stack_off_stops_stacks_from_being_roots_and_stack_on_restores_it() {
 	assert_reported leak
 }
 
-# kernel: stock debug
+# long-kernel: debug
 test_scan_with_seconds_sets_the_period_and_scan_off_stops_the_thread() {
 	local scans
 	start
@@ -148,7 +148,7 @@ test_scan_on_starts_one_thread_and_scan_0_stops_it() {
 	assert_finds_planted_leak
 }
 
-# kernel: stock debug
+# long-kernel: debug
 test_dump_logs_the_object_that_contains_an_address() {
 	local object area nl=$'\n'
 	start

@@ -3,10 +3,10 @@
 #
 # What is reported and when, and what a record looks like.
 #
-# kernel: stock debug
+# long-kernel: debug
 # modules: tests/fixtures/leaker
 
-# kernel: stock
+# long-kernel:
 test_each_bad_phram_write_gives_one_record() {
 	load_detector
 	modprobe phram
@@ -25,6 +25,7 @@ sample_objects() {
 }
 
 # kernel: stock debug ref
+# long-kernel:
 test_sample_leaks_by_the_second_scan_and_its_held_objects_after_rmmod() {
 	modprobe "$DETECTOR"
 	modprobe kmemleak-test
@@ -113,7 +114,6 @@ test_record_goes_when_the_object_is_found_again_or_freed() {
 	assert_reported
 }
 
-# kernel: stock
 test_object_that_keeps_changing_is_not_reported_nor_is_its_child() {
 	load_detector
 	use_fixture leaker
@@ -127,7 +127,6 @@ test_object_that_keeps_changing_is_not_reported_nor_is_its_child() {
 	assert_reported leak child
 }
 
-# kernel: stock
 test_task_name_cannot_forge_a_record() {
 	load_detector
 	use_fixture leaker

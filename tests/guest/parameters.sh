@@ -47,7 +47,7 @@ test_min_unref_scans_counts_scans_in_a_row() {
 	scan
 	step drop_held
 	step hold
-	scan 2
+	scan 3
 	assert_reported
 	scan
 	assert_reported leak
@@ -140,7 +140,7 @@ test_stats_follow_objects_leaks_and_scans() {
 	assert_between $((objects - $(statistic objects))) 9000 11000 "objects freed"
 }
 
-# kernel: stock debug
+# long-kernel: debug
 test_signal_ends_a_scan_without_a_verdict_and_the_write_succeeds() {
 	start
 	step hold 16 $((4 << 20))

@@ -61,7 +61,7 @@ test_backtraces_match_the_kernels_under_function_tracing() {
 	check_under function
 }
 
-# kernel: stock debug
+# long-kernel: debug
 test_backtraces_match_the_kernels_under_function_graph_tracing() {
 	check_under function_graph
 }

@@ -32,6 +32,7 @@ scan_until_done() {
 	while kill -0 "$1" 2>/dev/null; do
 		scan
 		scans=$((scans + 1))
+		pause 1
 	done
 	wait "$1"
 	assert_at_least $scans 2 "scans during the work"
@@ -72,12 +73,15 @@ loaded_in_the_middle() {
 	finish "${@:2}"
 }
 
-test_no_false_report_when_loaded_before_the_work() {
-	loaded_before 0 "${WORKLOADS[@]}"
-}
-
+# These two share a boot, since the file systems' modules are slow to load.
+# boot: workloads
 test_no_false_report_when_loaded_in_the_middle_of_the_work() {
 	loaded_in_the_middle 0 "${WORKLOADS[@]}"
+}
+
+# boot: workloads
+test_no_false_report_when_loaded_before_the_work() {
+	loaded_before 0 "${WORKLOADS[@]}"
 }
 
 # suite: long

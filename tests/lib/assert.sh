@@ -4,6 +4,8 @@
 # Assertions. They use the shell's builtins, as programs start slowly under emulation.
 
 DEFERRED=()
+# A pipe that nothing writes to.
+exec {NEVER_READY}<> <(:)
 
 # fail MESSAGE: ends the test, and says from where.
 fail() {
@@ -70,7 +72,6 @@ assert_fails() {
 
 # pause SECONDS: sleep(1), without starting a program.
 pause() {
-	[[ -v NEVER_READY ]] || exec {NEVER_READY}<> <(:)
 	read -r -t "$1" -u "$NEVER_READY" || true
 }
 

@@ -4,7 +4,7 @@
 #
 # Finds the tests, reads what they declare, and groups them into boots.
 
-DECLARATION='^# (kernel|cpus|memory|append|qemu|boot|packages|modules|tools|timeout|suite): *(.*)$'
+DECLARATION='^# (kernel|long-kernel|cpus|memory|append|qemu|boot|packages|modules|tools|timeout|suite): *(.*)$'
 DEFAULT_TIMEOUT=300
 
 # Each boot's machine, as `kernel|cpus|memory|append|qemu|boot`, and what it runs and needs.
@@ -48,8 +48,12 @@ add_to_boot() {
 }
 
 plan_test() {
-	local file=$1 test=$2 kernels=${needs[kernel]:-stock} boot=${needs[boot]:-} kernel cpus
-	is_selected "$file" "$test" "${needs[suite]:-default}" || return 0
+	local file=$1 test=$2 kernels='' boot=${needs[boot]:-} kernel cpus
+	! is_selected "$file" "$test" "${needs[suite]:-default}" || kernels=${needs[kernel]:-stock}
+	if [[ ${needs[long-kernel]:-} && $suite$only_kernel ]] && is_selected "$file" "$test" long; then
+		kernels+=" ${needs[long-kernel]}"
+	fi
+	[[ $kernels ]] || return 0
 	if [[ $file == tests/scripts/* ]]; then
 		[[ $only_kernel ]] || add_to_boot "host|||||$boot" "$file" "$test"
 		return 0
@@ -60,8 +64,11 @@ plan_test() {
 	fi
 	[[ $boot != own ]] || boot=$test
 	for kernel in $kernels; do
+		# KASAN makes a scan slow, in proportion to memory.
+		local memory=1G
+		[[ $kernel != debug ]] || memory=512M
 		for cpus in ${only_cpus:-${needs[cpus]:-2}}; do
-			add_to_boot "$kernel|$cpus|${needs[memory]:-1G}|${needs[append]:-}|${needs[qemu]:-}|$boot" \
+			add_to_boot "$kernel|$cpus|${needs[memory]:-$memory}|${needs[append]:-}|${needs[qemu]:-}|$boot" \
 				"$file" "$test"
 		done
 	done
