@@ -127,6 +127,16 @@ test_object_that_keeps_changing_is_not_reported_nor_is_its_child() {
 	assert_reported leak child
 }
 
+test_module_request_straight_after_rmmod_gives_what_it_left() {
+	load_detector
+	for _ in 1 2 3; do
+		modprobe first_tenant
+		rmmod first_tenant
+		assert_eq "$(query module first_tenant | grep -c '"type":"object".*"size":512')" 1 "objects left"
+	done
+	assert_lacks "$(kernel_log)" "Call Trace"
+}
+
 test_task_name_cannot_forge_a_record() {
 	load_detector
 	use_fixture leaker

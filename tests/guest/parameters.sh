@@ -86,6 +86,16 @@ test_depth_limits_the_frames_and_1_is_the_call_site() {
 	assert_leaks 1 'crc [0-9a-f]+\): \| leaker_leak[^|]*\[leaker\]$'
 }
 
+test_shallow_backtraces_cause_no_false_report_in_scans_or_audits() {
+	local depth
+	start
+	for depth in 1 2; do
+		set_parameter depth $depth
+		assert_lacks "$(query audit)" '"type":"object"'
+	done
+	assert_finds_planted_leak
+}
+
 test_size_limits_are_inclusive_and_cause_no_false_report() {
 	local size
 	start
