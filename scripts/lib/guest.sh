@@ -87,7 +87,7 @@ accelerator() {
 
 run_guest() {
 	local stage=$1 root=$CACHE/root tools=$CACHE/root/.tools status=0 tries qemu
-	local io=$stage/io parameters="console=ttyS0 panic=-1 oops=panic loglevel=5"
+	local io=$stage/io parameters="console=ttyS0 panic=-1 oops=panic no_timer_check loglevel=5"
 	mkdir "$io"
 	touch "$io/stdout" "$io/stderr" "$stage/console"
 

@@ -10,7 +10,7 @@ use super::{Accounts, Catalog, Pointer, TextId, Usage};
 use crate::engine::escape::until_nul;
 use crate::engine::mark::List as _;
 use crate::engine::ranges::{self, Span};
-use crate::engine::record::{Flags, Stamp};
+use crate::engine::record::{Flags, StackId, Stamp};
 use crate::engine::report::{Heading, Kind};
 use crate::engine::request::Filter;
 use crate::scan::{Evidence, Leak, Reader};
@@ -158,8 +158,11 @@ impl Listing {
 impl Accounts {
     /// Whether the object is in the accounts.
     pub(crate) fn counts(&self, object: &Object<'_>) -> bool {
-        let stack = self.store.stacks.get(object.entry.head.stack());
-        !object.has(Flags::UNCHARGED) && stack.is_some_and(|stack| self.charge_of(stack).is_counted)
+        !object.has(Flags::UNCHARGED) && self.counts_stack(object.entry.head.stack())
+    }
+
+    pub(crate) fn counts_stack(&self, stack: StackId) -> bool {
+        (self.store.stacks.get(stack)).is_some_and(|stack| self.charge_of(stack).is_counted)
     }
 }
 

@@ -8,8 +8,10 @@ use kernel::prelude::*;
 use kernel::sync::Arc;
 
 use super::json::Address;
+use crate::account::Accounts;
 use crate::detector::Detector;
 use crate::engine::escape::{until_nul, Json};
+use crate::engine::report::Kind;
 use crate::store::{Event, Subscription};
 use crate::sys::clock;
 use crate::sys::file::{File, Output};
@@ -17,6 +19,7 @@ use crate::sys::private::List;
 
 pub(super) struct Trace {
     detector: Arc<Detector>,
+    accounts: Arc<Accounts>,
     events: Subscription,
     /// Events, or counts of lost ones, and the index of the first.
     batch: List<Result<Event, u64>>,
@@ -34,9 +37,11 @@ impl File for Trace {
 
     fn open(detector: Arc<Detector>) -> Result<Self> {
         let batch = List::with_capacity(Self::BATCH, GFP_KERNEL)?;
-        let events = Subscription::new(detector.state.lock()?.accounts()?.store.clone())?;
+        let accounts = detector.state.lock()?.accounts()?.clone();
+        let events = Subscription::new(accounts.store.clone())?;
         Ok(Self {
             detector,
+            accounts,
             events,
             batch,
             first: 0,
@@ -47,7 +52,14 @@ impl File for Trace {
         while !(self.first..self.end()).contains(&index) {
             self.first = index;
             self.batch.clear();
-            for event in core::iter::from_fn(|| self.events.next()).take(Self::BATCH) {
+            // Pages that another allocator hands out are traced as its objects.
+            let is_counted = |event: &Result<Event, u64>| match event {
+                Ok(event) if event.kind == Kind::Pages => self.accounts.counts_stack(event.stack),
+                _ => true,
+            };
+            for event in
+                (core::iter::from_fn(|| self.events.next()).take(Self::BATCH)).filter(is_counted)
+            {
                 self.batch.push(event, GFP_KERNEL)?;
             }
             if !self.batch.is_empty() || !self.detector.is_on() {

@@ -60,10 +60,8 @@ impl Hooks {
         let mut probes = KVec::new();
         for &(function, when, handler) in hooks.iter().copied().flatten() {
             // SAFETY: A `Hook` pairs a function with its handler.
-            probes.push(
-                unsafe { Probe::new(function, when, store.clone(), handler) }?,
-                GFP_KERNEL,
-            )?;
+            let probe = unsafe { Probe::new(function, when, store.clone(), handler) }?;
+            probes.push(probe, GFP_KERNEL)?;
         }
         Ok(probes)
     }

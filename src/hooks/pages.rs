@@ -9,7 +9,7 @@ use crate::engine::record::Entry;
 use crate::engine::report::Kind;
 use crate::engine::PAGE_SIZE;
 use crate::settings::Mode;
-use crate::store::Store;
+use crate::store::{Loss, Store};
 use crate::sys::clock;
 use crate::sys::memory::Pfn;
 use crate::sys::probe::{Call, When};
@@ -32,23 +32,41 @@ impl PageHooks for Store {
         if mode.is(Mode::UNCHARGED) || !self.selects(mode, size) || self.pool.is_allocating() {
             return;
         }
-        let recorded = (self.stack_of(mode, Origin::here(None), Kind::Pages))
-            .and_then(|stack| self.entry_with(mode, stack))
-            .map(|entry| self.add_pages(first, count, entry));
-        self.conclude(mode, recorded, Kind::Pages, first.address(), size);
+        let entry = (self.stack_of(mode, Origin::here(None), Kind::Pages))
+            .and_then(|stack| self.entry_with(mode, stack));
+        self.record_pages(mode, first, count, entry);
     }
 
     #[inline(always)]
     fn pages_freed(&self, first: Pfn, count: usize) {
-        let tracked = self.remove_pages(first, count);
-        self.conclude_free(
-            first.address(),
-            tracked.then(|| (Kind::Pages, count.wrapping_mul(PAGE_SIZE))),
-        );
+        let stack = self.remove_pages(first, count);
+        if let Some(stack) = stack.filter(|_| Mode::current().is(Mode::TRACED)) {
+            self.trace.add_pages(true, first, count, stack);
+        }
+    }
+}
+
+impl Store {
+    #[inline(always)]
+    fn record_pages(&self, mode: Mode, first: Pfn, count: usize, entry: Result<Entry, Loss>) {
+        match entry {
+            Ok(entry) => {
+                self.add_pages(first, count, entry);
+                if mode.is(Mode::TRACED) {
+                    self.trace
+                        .add_pages(false, first, count, entry.head.stack());
+                }
+            }
+            Err(loss) => self.lose(loss),
+        }
     }
 }
 
 /// `unsigned long alloc_pages_bulk(gfp_t, int, nodemask_t *, int count, struct page **)`
+///
+/// # Safety
+///
+/// The call is one of that function.
 unsafe fn allocated_in_bulk(store: &Store, call: &Call) {
     let [.., count, array] = call.arguments();
     let mode = Mode::current();
@@ -64,17 +82,11 @@ unsafe fn allocated_in_bulk(store: &Store, call: &Call) {
             let first = *first.get_or_insert_with(|| {
                 store.entry_from(mode, Origin::returning(call), Kind::Pages)
             });
-            let recorded = first.map(|entry| {
-                store.add_pages(
-                    pfn,
-                    1,
-                    Entry {
-                        stamp: clock::now(),
-                        ..entry
-                    },
-                )
+            let entry = first.map(|entry| Entry {
+                stamp: clock::now(),
+                ..entry
             });
-            store.conclude(mode, recorded, Kind::Pages, pfn.address(), PAGE_SIZE);
+            store.record_pages(mode, pfn, 1, entry);
         }
     }
 }

@@ -281,6 +281,10 @@ pub(super) unsafe fn addresses<'a>(array: usize, count: usize) -> &'a [usize] {
 }
 
 /// `bool kmem_cache_alloc_bulk(struct kmem_cache *, gfp_t, size_t count, void **)`
+///
+/// # Safety
+///
+/// The call is one of that function.
 unsafe fn allocated_in_bulk(store: &Store, call: &Call) {
     let [cache, gfp, count, array, _] = call.arguments();
     if call.result() & BULK_RESULT_MASK == 0 {
@@ -307,6 +311,10 @@ unsafe fn allocated_in_bulk(store: &Store, call: &Call) {
 }
 
 /// `void kmem_cache_free_bulk(struct kmem_cache *, size_t count, void **)`
+///
+/// # Safety
+///
+/// The call is one of that function.
 unsafe fn freed_in_bulk(store: &Store, call: &Call) {
     let [_, count, array, ..] = call.arguments();
     // SAFETY: The function has not begun, so the array is whole and its objects are allocated.
@@ -318,6 +326,10 @@ unsafe fn freed_in_bulk(store: &Store, call: &Call) {
 }
 
 /// `void kvfree_call_rcu(struct rcu_head *, void *)`
+///
+/// # Safety
+///
+/// The call is one of that function.
 unsafe fn freed_by_rcu(store: &Store, call: &Call) {
     let [_, address, ..] = call.arguments();
     if memory::is_vmalloc(address) {

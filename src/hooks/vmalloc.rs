@@ -30,6 +30,10 @@ fn whole_pages(size: usize) -> usize {
 }
 
 /// `void *__vmalloc_node_range(unsigned long size, align, start, end, gfp_t, ...)`
+///
+/// # Safety
+///
+/// The call is one of that function.
 unsafe fn allocated(store: &Store, call: &Call) {
     /// Clearing more would keep preemption off for too long.
     const MAX_SCRUB: usize = 2 << 20;

@@ -9,7 +9,7 @@ use core::sync::atomic::Ordering;
 use super::frames::{Contents, Frame};
 use super::pool::Class;
 use super::Store;
-use crate::engine::record::{Entry, Flags, Head};
+use crate::engine::record::{Entry, Flags, Head, StackId};
 use crate::engine::PAGE_SIZE;
 use crate::sys::memory::Pfn;
 
@@ -32,19 +32,19 @@ impl Store {
         (self.frames.get(pfn)).is_some_and(|frame| !frame.is_empty())
     }
 
-    /// Forgets pages, and whatever is in them. True if they were tracked as pages.
+    /// Forgets pages, and whatever is in them. Gives their stack, if they were tracked as pages.
     #[inline(always)]
-    pub(crate) fn remove_pages(&self, first: Pfn, count: usize) -> bool {
-        let mut was_tracked = false;
+    pub(crate) fn remove_pages(&self, first: Pfn, count: usize) -> Option<StackId> {
+        let mut stack = None;
         for frame in self.frames.range(first, count) {
             if let Some(head) = frame.0.retire() {
-                was_tracked = true;
+                stack = Some(head.stack());
                 self.discharge(head, PAGE_SIZE);
             } else if !frame.is_empty() {
                 self.clear_frame(frame);
             }
         }
-        was_tracked
+        stack
     }
 
     /// Exchanges the records of pages whose contents have moved from one place to the other.

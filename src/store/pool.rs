@@ -31,7 +31,7 @@ impl Class {
 
     /// For an array of this many records.
     pub(super) fn array(records: usize) -> Self {
-        Self((records.next_power_of_two().ilog2() as usize).min(Self::ARRAYS - 1))
+        Self((records.next_power_of_two().trailing_zeros() as usize).min(Self::ARRAYS - 1))
     }
 
     pub(super) const fn size(self) -> usize {

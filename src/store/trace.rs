@@ -8,8 +8,11 @@ use kernel::prelude::*;
 use kernel::sync::{Arc, SetOnce};
 
 use super::Store;
+use crate::engine::record::StackId;
 use crate::engine::report::Kind;
+use crate::engine::PAGE_SIZE;
 use crate::settings::Mode;
+use crate::sys::memory::Pfn;
 use crate::sys::private::{self, PrivateBox};
 use crate::sys::task::{self, Comm};
 
@@ -22,6 +25,8 @@ pub(crate) struct Event {
     pub(crate) size: usize,
     pub(crate) comm: Comm,
     pub(crate) pid: u32,
+    /// For pages, which may turn out to be another allocator's. Otherwise no stack's number.
+    pub(crate) stack: StackId,
 }
 
 struct Slot {
@@ -56,11 +61,31 @@ impl Trace {
     #[cold]
     #[inline(never)]
     pub(crate) fn add(&self, is_free: bool, kind: Kind, address: usize, size: usize) {
+        self.write(is_free, kind, address, size, StackId(0));
+    }
+
+    /// Any context.
+    #[cold]
+    #[inline(never)]
+    pub(crate) fn add_pages(&self, is_free: bool, first: Pfn, count: usize, stack: StackId) {
+        self.write(
+            is_free,
+            Kind::Pages,
+            first.address(),
+            count * PAGE_SIZE,
+            stack,
+        );
+    }
+
+    fn write(&self, is_free: bool, kind: Kind, address: usize, size: usize, stack: StackId) {
         let Some(ring) = self.ring.as_ref() else {
             return;
         };
         let ([low, high], pid) = (task::name(), task::pid());
-        let rest = (u64::from(pid) << 32) | ((kind as u64) << 1) | u64::from(is_free);
+        let rest = (u64::from(pid) << 32)
+            | (u64::from(stack.0) << 4)
+            | ((kind as u64) << 1)
+            | u64::from(is_free);
         let number = self.written.fetch_add(1, Ordering::Relaxed);
         let slot = &ring[number as usize % SLOTS];
         slot.sequence.store(0, Ordering::Relaxed);
@@ -91,6 +116,7 @@ impl Trace {
             size: size as usize,
             comm: task::comm_of_words([low, high]),
             pid: (rest >> 32) as u32,
+            stack: StackId(rest as u32 >> 4),
         })
     }
 }

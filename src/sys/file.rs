@@ -64,8 +64,6 @@ impl fmt::Write for Output<'_> {
 
 /// The operations of a `F`. The `private` of each open one's `seq_file` is a boxed `Mutex<F>`,
 /// in private memory, since its padding holds whatever was on the stack.
-///
-/// They are `unsafe` to call other than as the VFS does, on a file with these operations.
 struct Operations<F>(PhantomData<F>);
 
 impl<F: File> Operations<F> {
@@ -96,6 +94,9 @@ impl<F: File> Operations<F> {
         unsafe { &*(*sequence).private.cast() }
     }
 
+    /// # Safety
+    ///
+    /// Only the VFS calls this, on a file with these operations.
     unsafe extern "C" fn open(inode: *mut bindings::inode, file: *mut bindings::file) -> c_int {
         from_result(|| {
             // SAFETY: The inode's data is from `Arc::as_ptr`, and the registration keeps that
@@ -114,6 +115,9 @@ impl<F: File> Operations<F> {
         })
     }
 
+    /// # Safety
+    ///
+    /// Only the VFS calls this, on a file with these operations.
     unsafe extern "C" fn release(inode: *mut bindings::inode, file: *mut bindings::file) -> c_int {
         // SAFETY: `open` succeeded, and no other operation on the file runs now or later.
         unsafe {
@@ -128,6 +132,9 @@ impl<F: File> Operations<F> {
         ptr::without_provenance_mut(if index < file.end() { index + 1 } else { 0 })
     }
 
+    /// # Safety
+    ///
+    /// Only the VFS calls this, on a file with these operations.
     unsafe extern "C" fn start(sequence: *mut bindings::seq_file, index: *mut i64) -> *mut c_void {
         // SAFETY: The file is open, and `seq_file` passes a valid position.
         let (state, index, flags) = unsafe {
@@ -145,6 +152,9 @@ impl<F: File> Operations<F> {
         }
     }
 
+    /// # Safety
+    ///
+    /// Only the VFS calls this, on a file with these operations.
     unsafe extern "C" fn next(
         sequence: *mut bindings::seq_file,
         _token: *mut c_void,
@@ -158,6 +168,9 @@ impl<F: File> Operations<F> {
         }
     }
 
+    /// # Safety
+    ///
+    /// Only the VFS calls this, on a file with these operations.
     unsafe extern "C" fn show(sequence: *mut bindings::seq_file, token: *mut c_void) -> c_int {
         // SAFETY: The file is open.
         let file = unsafe { Self::state(sequence) }.lock();
@@ -177,6 +190,9 @@ impl<F: File> Operations<F> {
         task::wipe_stack();
     }
 
+    /// # Safety
+    ///
+    /// Only the VFS calls this, on a file with these operations.
     unsafe extern "C" fn write(
         file: *mut bindings::file,
         from: *const c_char,
@@ -200,6 +216,9 @@ impl<F: File> Operations<F> {
         result
     }
 
+    /// # Safety
+    ///
+    /// Only the VFS calls this, on a file with these operations.
     unsafe extern "C" fn ioctl(file: *mut bindings::file, command: u32, argument: usize) -> isize {
         // SAFETY: The file is open.
         let state = unsafe { Self::state((*file).private_data.cast()) };

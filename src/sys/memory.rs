@@ -184,10 +184,11 @@ impl DirectMap {
     /// Copies words, whose pages the caller has seen to be readable. `None` if they are elsewhere.
     #[inline(always)]
     pub(crate) fn read(self, address: usize, words: &mut [usize]) -> Option<bool> {
+        let (to, count) = (words.as_mut_ptr().cast(), words.len());
+        let is_inside = address.wrapping_sub(self.start) < self.size;
         // SAFETY: The source starts in the direct map, and the copy stops at a fault. `words` is
         // valid for writing that many.
-        (address.wrapping_sub(self.start) < self.size)
-            .then(|| unsafe { glue::kml_read(words.as_mut_ptr().cast(), address, words.len()) })
+        is_inside.then(|| unsafe { glue::kml_read(to, address, count) })
     }
 }
 
@@ -246,6 +247,9 @@ impl Region {
     /// Calls `found` with the whole pages of each part, as a span of the direct map. May sleep.
     pub(crate) fn for_each(self, mut found: impl FnMut(Span) -> Result) -> Result {
         type Found<'a> = &'a mut dyn FnMut(usize, usize);
+        /// # Safety
+        ///
+        /// `data` is what is registered with it below.
         unsafe extern "C" fn call(data: *mut c_void, start: usize, end: usize) {
             // SAFETY: `data` points to the `Found` below, which nothing else uses meanwhile.
             (unsafe { &mut *data.cast::<Found<'_>>() })(start, end);
@@ -314,10 +318,9 @@ pub(crate) fn is_vmalloc(address: usize) -> bool {
 
 /// Whether KASAN holds the slab object at `address` as freed.
 pub(crate) fn is_quarantined(address: usize) -> bool {
-    // SAFETY: The address is checked to be mapped RAM, all of which has shadow memory.
-    cfg!(CONFIG_KASAN_GENERIC)
-        && to_direct(address).is_some()
-        && unsafe { glue::kml_is_quarantined(address) }
+    let has_shadow = cfg!(CONFIG_KASAN_GENERIC) && to_direct(address).is_some();
+    // SAFETY: The address is mapped RAM, all of which has shadow memory.
+    has_shadow && unsafe { glue::kml_is_quarantined(address) }
 }
 
 /// Whether the kernel clears memory between one owner and the next.

@@ -28,7 +28,8 @@ pub(crate) mod worker;
     non_camel_case_types,
     unreachable_pub,
     missing_docs,
-    clippy::all
+    clippy::all,
+    clippy::undocumented_unsafe_blocks
 )]
 mod glue {
     include!(concat!(env!("KMEMLEAK_OUTPUT"), "/glue.rs"));

@@ -148,6 +148,9 @@ unsafe fn param_of(entry: *const bindings::kernel_param) -> &'static Param {
     unsafe { &*(*entry).__bindgen_anon_1.arg.cast::<Param>() }
 }
 
+/// # Safety
+///
+/// Only the kernel calls this, for an [`Entry`].
 unsafe extern "C" fn set(text: *const c_char, entry: *const bindings::kernel_param) -> c_int {
     // SAFETY: Only `Entry`s have these operations.
     let param = unsafe { param_of(entry) };
@@ -160,6 +163,9 @@ unsafe extern "C" fn set(text: *const c_char, entry: *const bindings::kernel_par
     param.set(text).map_or_else(Error::to_errno, |()| 0)
 }
 
+/// # Safety
+///
+/// Only the kernel calls this, for an [`Entry`].
 unsafe extern "C" fn get(page: *mut c_char, entry: *const bindings::kernel_param) -> c_int {
     let mut line = Line::<32>::new();
     // SAFETY: Only `Entry`s have these operations.

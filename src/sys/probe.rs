@@ -68,6 +68,9 @@ impl<T: Send + Sync> Probe<T> {
         owner: Arc<T>,
         handler: Handler<T>,
     ) -> Result<Self> {
+        /// # Safety
+        ///
+        /// `data` is what is registered with it below.
         unsafe extern "C" fn handle<T>(data: *mut c_void, call: *const glue::kml_call) {
             // SAFETY: `data` is the target, which the `Probe` keeps until it has unregistered.
             // `Call` wraps `kml_call`, and the call is of the function that the handler is for.

@@ -9,6 +9,9 @@ use super::glue;
 
 /// May sleep.
 pub(crate) fn sort_by_key<T, K: Ord, F: Fn(&T) -> K>(items: &mut [T], key: F) {
+    /// # Safety
+    ///
+    /// Only the sort below calls this.
     unsafe extern "C" fn compare<T, K: Ord, F: Fn(&T) -> K>(
         one: *const c_void,
         other: *const c_void,

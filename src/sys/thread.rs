@@ -21,6 +21,9 @@ pub(crate) struct Thread<F> {
 
 impl<F: Body> Thread<F> {
     pub(crate) fn spawn(name: &str, nice: isize, body: F) -> Result<Self> {
+        /// # Safety
+        ///
+        /// `data` is what is registered with it below.
         unsafe extern "C" fn run<F: Body>(data: *mut c_void) -> c_int {
             // SAFETY: `data` is the body, which the `Thread` keeps until the thread has ended.
             unsafe { &*data.cast::<F>() }.run();

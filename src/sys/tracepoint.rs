@@ -175,8 +175,9 @@ impl<T> Drop for Tracepoints<T> {
     }
 }
 
-// The probes. Each may be called only by its tracepoint, with the `T` that was registered.
-
+/// # Safety
+///
+/// Only the tracepoint calls this, with the `T` that was registered.
 unsafe extern "C" fn kmalloc<T: SlabHooks>(
     hooks: &T,
     site: usize,
@@ -198,6 +199,9 @@ unsafe extern "C" fn kmalloc<T: SlabHooks>(
     };
 }
 
+/// # Safety
+///
+/// Only the tracepoint calls this, with the `T` that was registered.
 unsafe extern "C" fn cache_alloc<T: SlabHooks>(
     hooks: &T,
     site: usize,
@@ -210,11 +214,17 @@ unsafe extern "C" fn cache_alloc<T: SlabHooks>(
     unsafe { hooks.object_allocated(NewObject::from_cache(site, address, Cache(cache), Gfp(gfp))) };
 }
 
+/// # Safety
+///
+/// Only the tracepoint calls this, with the `T` that was registered.
 unsafe extern "C" fn kfree<T: SlabHooks>(hooks: &T, _site: usize, address: usize) {
     // SAFETY: The tracepoint fires before the object is freed.
     unsafe { hooks.object_freed(address) };
 }
 
+/// # Safety
+///
+/// Only the tracepoint calls this, with the `T` that was registered.
 unsafe extern "C" fn cache_free<T: SlabHooks>(
     hooks: &T,
     _site: usize,
@@ -225,6 +235,9 @@ unsafe extern "C" fn cache_free<T: SlabHooks>(
     unsafe { hooks.object_freed(address) };
 }
 
+/// # Safety
+///
+/// Only the tracepoint calls this, with the `T` that was registered.
 unsafe extern "C" fn page_alloc<T: PageHooks>(
     hooks: &T,
     page: usize,

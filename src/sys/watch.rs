@@ -101,6 +101,9 @@ unsafe impl<T: Observer> Send for Watch<T> {}
 
 impl<T: Observer> Watch<T> {
     pub(crate) fn new(observer: Arc<T>) -> Result<Self> {
+        /// # Safety
+        ///
+        /// `data` is what is registered with it below.
         unsafe extern "C" fn notify<T: Observer>(
             data: *mut c_void,
             event: glue::kml_event,

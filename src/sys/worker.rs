@@ -69,6 +69,9 @@ pub(crate) struct Worker<J: Job>(Arc<J::Owner>);
 
 impl<J: Job> Worker<J> {
     pub(crate) fn new(owner: Arc<J::Owner>) -> Result<Self> {
+        /// # Safety
+        ///
+        /// `data` is what is registered with it below.
         unsafe extern "C" fn run<J: Job>(data: *mut c_void) {
             // SAFETY: `data` is the owner, which the `Worker` keeps until the work has stopped.
             J::run(unsafe { &*data.cast::<J::Owner>() });
