@@ -153,7 +153,7 @@ impl Rules {
     #[inline(always)]
     fn held(place: &AtomicU64, ip: usize) -> Option<Rule> {
         let word = place.load(Ordering::Relaxed);
-        (word as u32 == ip as u32).then_some(Rule((word >> 32) as u32))
+        (Ip(word as u32).address() == ip).then_some(Rule((word >> 32) as u32))
     }
 
     /// The rule for `ip`. `learn` is asked if it is not known, and should [`Self::insert`] it.

@@ -174,11 +174,45 @@ impl Chunks {
             }
             Ok(())
         };
-        let mut scratch = variables.scratch.map(Option::unwrap_or_default);
+        let skbs = SkbCache::find(variables);
+        let mut scratch = [skbs.map(|skbs| skbs.array); 5].map(Option::unwrap_or_default);
+        scratch[1..].copy_from_slice(&variables.scratch.map(Option::unwrap_or_default));
         sort(&mut scratch);
         ranges::subtract(self.statics, &scratch).try_for_each(&mut mark)?;
-        self.chunks
-            .iter()
-            .try_for_each(|chunk| chunk.for_each_allocated(&mut mark))
+        for chunk in self.chunks.iter() {
+            chunk.for_each_allocated(&mut mark)?;
+        }
+        skbs.map_or(Ok(()), |skbs| skbs.mark(marker))
+    }
+}
+
+/// The network stack's per-CPU array of spare `sk_buff`s. Beyond its count, it still points to
+/// those that it has handed out.
+#[derive(Clone, Copy)]
+struct SkbCache {
+    count: usize,
+    array: Span,
+}
+
+impl SkbCache {
+    /// Its layout is known only on a kernel with BTF.
+    fn find(variables: &Variables) -> Option<Self> {
+        let cache = variables.skb_cache?;
+        Some(Self {
+            count: cache.start.wrapping_add(NAPI_ALLOC_CACHE_SKB_COUNT?),
+            array: Span::from(cache.start.wrapping_add(NAPI_ALLOC_CACHE_SKB_CACHE?)..cache.end),
+        })
+    }
+
+    fn mark(self, marker: &mut Marker<'_>) -> Result {
+        cpu::possible().try_for_each(|cpu| {
+            let count = peek_u32(self.count.wrapping_add(cpu.offset)).unwrap_or(u32::MAX) as usize;
+            let spare = Span::new(self.array.start, self.array.size().min(count * WORD));
+            let holder = Holder::PerCpu {
+                cpu: cpu.number,
+                is_static: true,
+            };
+            marker.root(spare.moved(cpu.offset), holder)
+        })
     }
 }

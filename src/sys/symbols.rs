@@ -83,6 +83,7 @@ pub(crate) struct Variables {
     pub(crate) irq_stack_top: usize,
     pub(crate) idle_task: usize,
     pub(crate) cached_stacks: Span,
+    pub(crate) skb_cache: Option<Span>,
     /// Variables that only ever hold stale pointers, where the kernel has them.
     pub(crate) scratch: [Option<Span>; 4],
     /// The kernel's code and constants, in the direct map.
@@ -125,12 +126,13 @@ impl Variables {
             "hardirq_stack_ptr",
             "idle_threads",
             "cached_stacks",
+            "napi_alloc_cache",
             "irq_stack_backing_store",
             "exception_stacks",
             "entry_stack_storage",
             "flush_tlb_info",
         ];
-        let found @ [_, _, _, scratch @ ..] =
+        let found @ [_, _, _, skb_cache, scratch @ ..] =
             find_near(&raw const bindings::this_cpu_off as usize, names);
         let [top, idle, cached_stacks] = all([top, idle, cached], &found)?;
 
@@ -145,6 +147,7 @@ impl Variables {
             irq_stack_top: top.start,
             idle_task: idle.start,
             cached_stacks,
+            skb_cache,
             scratch,
             read_only: memory::read_only_image()?,
         })

@@ -207,15 +207,30 @@ fn a_signal_soon_ends_the_scan_of_a_huge_object() {
 /// Going on would leave referenced objects white.
 #[test]
 fn lack_of_memory_fails_the_pass() {
-    let mut heap = slab_heap(CAPACITY + 1);
-    let table = heap.add(Home::Vmalloc, VMALLOC, (CAPACITY + 1) * WORD);
-    heap.words
-        .extend((0..=CAPACITY).map(|number| (table + number * WORD, slot(number))));
-    heap.add_root(table);
+    // A comb: each object on its spine leaves a tooth waiting.
+    let mut heap = slab_heap(2 * CAPACITY + 3);
+    for spine in (0..=2 * CAPACITY).step_by(2) {
+        let words = [
+            (slot(spine), slot(spine + 1)),
+            (slot(spine) + WORD, slot(spine + 2)),
+        ];
+        heap.words.extend(words);
+    }
+    heap.add_root(slot(0));
     for explain in [false, true] {
         assert_eq!(
             Machine::new(&heap).mark(explain).err(),
             Some(Stop::NoMemory)
         );
     }
+}
+
+#[test]
+fn a_long_array_of_pointers_needs_no_long_stack() {
+    let mut heap = slab_heap(CAPACITY + 1);
+    let table = heap.add(Home::Vmalloc, VMALLOC, (CAPACITY + 1) * WORD);
+    heap.words
+        .extend((0..=CAPACITY).map(|number| (table + number * WORD, slot(number))));
+    heap.add_root(table);
+    assert_eq!(Machine::new(&heap).mark(false).err(), None);
 }
