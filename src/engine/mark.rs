@@ -341,32 +341,31 @@ impl<M: Memory> Shader<'_, M> {
     #[inline(always)]
     fn follow(&mut self, words: &[usize], at: usize) -> Result<(), M::Error> {
         const GROUP: usize = 8;
-        let (floor, lowest, width) = (self.floor, self.wrapped.start, self.wrapped.size());
-        let mut rest = words;
-        loop {
+        let lowest = self.wrapped.start;
+        let mut groups = words.chunks_exact(GROUP);
+        let mut at = at;
+        for group in &mut groups {
             // The union of some words is no less than any of them.
-            while let Some((group, after)) = rest.split_first_chunk::<GROUP>() {
-                if group.iter().fold(0, |union, word| union | word) >= lowest {
-                    break;
-                }
-                rest = after;
+            if group.iter().fold(0, |union, word| union | word) >= lowest {
+                self.follow_each(group, at)?;
             }
-            if rest.is_empty() {
-                return Ok(());
-            }
-            let done = words.len().wrapping_sub(rest.len());
-            let (group, after) = rest.split_at(rest.len().min(GROUP));
-            for (index, &word) in group.iter().enumerate() {
-                if word >= floor || word.wrapping_sub(lowest) < width {
-                    let offset = done.wrapping_add(index).wrapping_mul(WORD);
-                    self.follow_pointer(word, at.wrapping_add(offset))?;
-                }
-            }
-            rest = after;
+            at = at.wrapping_add(GROUP * WORD);
         }
+        self.follow_each(groups.remainder(), at)
     }
 
     #[inline(always)]
+    fn follow_each(&mut self, words: &[usize], at: usize) -> Result<(), M::Error> {
+        let lowest = self.wrapped.start;
+        for (index, &word) in words.iter().enumerate() {
+            if word >= lowest && (word >= self.floor || word < self.wrapped.end) {
+                self.follow_pointer(word, at.wrapping_add(index.wrapping_mul(WORD)))?;
+            }
+        }
+        Ok(())
+    }
+
+    #[inline(never)]
     fn follow_pointer(&mut self, pointer: usize, at: usize) -> Result<(), M::Error> {
         if let Some((span, record)) = self.memory.slab_object(pointer) {
             match record.head() {
@@ -430,11 +429,18 @@ impl<M: Memory> Shader<'_, M> {
         let Some(head) = record.reach() else {
             return Ok(());
         };
-        let (holder, to) = (self.holder, Gray::new(span, head, is_percpu));
-        match &mut self.links {
+        let to = Gray::new(span, head, is_percpu);
+        match self.links {
             None => self.grays.add(to),
-            Some(links) => links.add(Link { holder, at, to }),
+            Some(_) => self.link(at, to),
         }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn link(&mut self, at: usize, to: Gray) -> Result<(), M::Error> {
+        let holder = self.holder;
+        (self.links.as_mut()).map_or(Ok(()), |links| links.add(Link { holder, at, to }))
     }
 }
 

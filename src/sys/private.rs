@@ -89,14 +89,15 @@ impl<T> mark::List<T, Error> for List<T> {
     fn add(&mut self, item: T) -> Result {
         #[cold]
         #[inline(never)]
-        fn grow<T>(list: &mut List<T>) -> Result {
-            Ok(list.reserve(PAGE_SIZE / size_of::<T>().clamp(1, PAGE_SIZE), GFP_KERNEL)?)
+        fn grow_and_add<T>(list: &mut List<T>, item: T) -> Result {
+            list.reserve(PAGE_SIZE / size_of::<T>().clamp(1, PAGE_SIZE), GFP_KERNEL)?;
+            list.push_within_capacity(item).map_err(|_| ENOMEM)
         }
 
-        if self.len() == self.capacity() {
-            grow(self)?;
+        match self.push_within_capacity(item) {
+            Ok(()) => Ok(()),
+            Err(refused) => grow_and_add(self, refused.0),
         }
-        self.push_within_capacity(item).map_err(|_| ENOMEM)
     }
 
     #[inline(always)]

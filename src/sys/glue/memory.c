@@ -132,14 +132,13 @@ unsigned long kml_shadow(unsigned long address)
 
 /*
  * copy_from_kernel_nofault() in one instruction. The scan reads all memory
- * through here, including what KASAN and KFENCE forbid to ordinary code.
+ * through here, including what KASAN and KFENCE forbid to ordinary code. A fault
+ * on a kernel address goes straight to the fixup, so none need be disabled.
  */
 bool kml_read(void *to, unsigned long from, unsigned long words)
 {
-	pagefault_disable();
 	asm volatile("1: rep movsq\n2:\n" _ASM_EXTABLE(1b, 2b)
 		     : "+D"(to), "+S"(from), "+c"(words) : : "memory");
-	pagefault_enable();
 	return !words;
 }
 
