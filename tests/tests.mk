@@ -17,3 +17,5 @@ accuracy:
 
 lint:
 	@tests/lint
+
+include tests/soak/soak.mk

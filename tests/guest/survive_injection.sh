@@ -1,0 +1,84 @@
+# SPDX-License-Identifier: GPL-2.0
+# shellcheck shell=bash
+#
+# Each of the detector's allocations fails in turn. Only the debug kernel can inject failures.
+#
+# kernel: debug
+# modules: tests/fixtures/leaker tests/fixtures/survive/strain
+# suite: long soak-debug
+# timeout: 900
+# memory: 320M
+# boot: survive
+
+. tests/soak/lib.sh
+
+allow_failures() {
+	local setting
+	for setting in {failslab,fail_page_alloc}/{ignore-gfp-wait=N,verbose=0} \
+		fail_page_alloc/{ignore-gfp-highmem=N,min-order=0}; do
+		set_for_test "/sys/kernel/debug/${setting%=*}" "${setting#*=}"
+	done
+}
+
+# fail_each MOST OPERATION...: adds to FAILURES the attempts that gave an error.
+fail_each() {
+	local counts allocations attempts failures
+	counts=$("$PROGRAMS/fail-each" "$@")
+	read -r allocations attempts failures <<<"$counts"
+	note "$2 ${3##*/} ${4:-}: $attempts of $allocations allocations failed in turn, $failures errors"
+	FAILURES=$((${FAILURES:-0} + failures))
+}
+
+# timeout: 7200
+test_failed_allocation_while_loading_or_unloading_leaves_nothing_behind() {
+	local module
+	module=$(modinfo -n "$DETECTOR")
+	use_fixture strain
+	allow_failures
+	fail_each "$(scaled 6 10000)" load "$module" pool_size=8
+	fail_each "$(scaled 2 10000)" unload "$module" pool_size=8
+	assert_at_least "$FAILURES" 1 "loads that failed"
+	assert_no_private_pages
+	assert_eq "$(</sys/kernel/tracing/enabled_functions)" "" "functions hooked"
+	[[ ! -e $KMEMLEAK && ! -e $KMEMLEAK.d && ! -e /proc/allocinfo ]] || fail "a file is left"
+	load_detector verbose=1
+	assert_unharmed
+}
+
+# timeout: 7200
+test_failed_allocation_in_a_scan_or_a_file_gives_enomem_and_nothing_worse() {
+	local most request file
+	most=$(scaled 3 10000)
+	load_detector verbose=1
+	use_fixture leaker
+	step hold
+	step leak
+	allow_failures
+	fail_each "$most" write "$KMEMLEAK" scan
+	for request in leaks canary $(scaled '' 'usage objects audit') "$(scaled mark "why $(addresses live)")"; do
+		fail_each "$most" write "$KMEMLEAK.d/query" "$request"
+	done
+	for file in "$KMEMLEAK" /proc/allocinfo $(scaled '' "$KMEMLEAK.d/stats $KMEMLEAK.d/wrappers"); do
+		fail_each "$most" read "$file"
+	done
+	assert_at_least "$FAILURES" 3 "operations that failed"
+	assert_unharmed
+}
+
+test_scans_that_get_no_memory_are_counted_and_logged_once() {
+	local kind
+	begin
+	allow_failures
+	for kind in failslab fail_page_alloc; do
+		set_for_test /sys/kernel/debug/$kind/task-filter Y
+		set_for_test /sys/kernel/debug/$kind/times -1
+		set_for_test /sys/kernel/debug/$kind/probability 10
+	done
+	# shellcheck disable=SC2016 # Perl expands these
+	perl -e 'open(REPORT, ">", $ARGV[0]) && open(FAIL, ">", "/proc/self/make-it-fail") or die;
+		syswrite(FAIL, 1); syswrite(REPORT, "scan") for 1 .. $ARGV[1]; syswrite(FAIL, 0)' \
+		"$KMEMLEAK" "$(scaled 10 200)"
+	assert_at_least "$(statistic scans_failed)" 2 "failed scans"
+	assert_logged_once 'a scan ran out of memory'
+	assert_unharmed
+}
