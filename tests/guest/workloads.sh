@@ -13,7 +13,7 @@
 
 # A record that comes and goes between two reads still shows in the log.
 assert_nothing_reported() {
-	kernel_log | grep -A30 -m10 'unreferenced object' >&2 && fail "false reports $1"
+	kernel_log | grep -A30 -m10 'unreferenced object' >&2 && note_false_report && fail "false reports $1"
 	assert_leaks 0
 }
 

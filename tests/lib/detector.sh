@@ -53,8 +53,14 @@ assert_leaks() {
 	mapfile -t found <"$TMP/records"
 	if ((${#found[@]} != $1)); then
 		printf '%s\n' "${found[@]:0:30}" >&2
+		((${#found[@]} < $1)) || note_false_report
 		fail "expected $1 records${2:+ matching /$2/}, got ${#found[@]}"
 	fi
+}
+
+# Keeps the runner from trying the test again.
+note_false_report() {
+	: >"$TMP.false-report"
 }
 
 # statistic NAME: its value in kmemleak.d/stats.
@@ -83,6 +89,9 @@ assert_report_is() {
 	reported=$(sed -n 's/^unreferenced object.* \(0x[0-9a-f]*\) (size.*/\1/p' "$KMEMLEAK")
 	for address in $1; do
 		[[ $reported == *"$address"* ]] || explain "$address" >&2
+	done
+	for address in $reported; do
+		[[ $1 == *"$address"* ]] || note_false_report
 	done
 	assert_eq "$reported" "$1" "the report"
 }

@@ -54,6 +54,7 @@ assert_reported() {
 		missed+=("$address (${expected[$address]})")
 		((${#missed[@]} > 3)) || explain "$address" >&2
 	done
+	((${#wrong[@]} == 0)) || note_false_report
 	((${#wrong[@]} + ${#missed[@]} == 0)) ||
 		fail "${#wrong[@]} wrongly reported: ${wrong[*]:0:20}"$'\n'"${#missed[@]} missed: ${missed[*]:0:20}"
 }
