@@ -14,11 +14,13 @@ use crate::engine::ranges::Span;
 use crate::engine::record::{Flags, Record};
 use crate::engine::{PAGE_SIZE, PAGE_WORDS};
 use crate::store::{Space, Walk};
+use crate::sys::layout::KFREE_RCU_CPU_BKVCACHE;
 use crate::sys::memory::{self, Page, Pfn};
 use crate::sys::private::{self, List};
 use crate::sys::slab::{Cache, Shape};
 use crate::sys::sort::sort;
-use crate::sys::task;
+use crate::sys::symbols::Variables;
+use crate::sys::{cpu, task};
 
 /// What the sheaves held at the start of a pass.
 pub(super) struct Sheaves {
@@ -58,6 +60,22 @@ impl Sheaves {
             .copied()
             .take_while(move |&object| object < slab.end)
     }
+}
+
+/// Leaves out the pages that `kfree_rcu` keeps for its next batches, which still list the last ones.
+///
+/// Where they are is known only on a kernel with BTF.
+pub(super) fn survey_spare_batches(variables: &Variables, holes: &mut Holes) -> Result {
+    const MOST_KEPT: usize = 64;
+    let Some((state, list)) = variables.kfree_rcu.zip(KFREE_RCU_CPU_BKVCACHE) else {
+        return Ok(());
+    };
+    cpu::possible()
+        .flat_map(|cpu| {
+            memory::list(state.moved(cpu.offset).start.wrapping_add(list), MOST_KEPT)
+                .take_while(|&page| page % PAGE_SIZE == 0 && memory::direct_map().contains(page))
+        })
+        .try_for_each(|page| holes.add(Span::new(page, PAGE_SIZE)))
 }
 
 pub(super) struct SlabRoots<'a> {

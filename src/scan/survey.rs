@@ -162,6 +162,7 @@ impl<'a> Survey<'a> {
         memory::Region::CrashKernel.for_each(|span| holes.add(span))?;
         let chunks = Chunks::survey(&walk.variables, &mut holes)?;
         let sheaves = slabs::Sheaves::survey(walk, &mut holes)?;
+        slabs::survey_spare_batches(&walk.variables, &mut holes)?;
         stacks::survey(walk, &mut holes)?;
         merge(&mut holes.0);
 

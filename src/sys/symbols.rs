@@ -84,6 +84,7 @@ pub(crate) struct Variables {
     pub(crate) idle_task: usize,
     pub(crate) cached_stacks: Span,
     pub(crate) skb_cache: Option<Span>,
+    pub(crate) kfree_rcu: Option<Span>,
     /// Variables that only ever hold stale pointers, where the kernel has them.
     pub(crate) scratch: [Option<Span>; 4],
     /// The kernel's code and constants, in the direct map.
@@ -127,12 +128,13 @@ impl Variables {
             "idle_threads",
             "cached_stacks",
             "napi_alloc_cache",
+            "krc",
             "irq_stack_backing_store",
             "exception_stacks",
             "entry_stack_storage",
             "flush_tlb_info",
         ];
-        let found @ [_, _, _, skb_cache, scratch @ ..] =
+        let found @ [_, _, _, skb_cache, kfree_rcu, scratch @ ..] =
             find_near(&raw const bindings::this_cpu_off as usize, names);
         let [top, idle, cached_stacks] = all([top, idle, cached], &found)?;
 
@@ -148,6 +150,7 @@ impl Variables {
             idle_task: idle.start,
             cached_stacks,
             skb_cache,
+            kfree_rcu,
             scratch,
             read_only: memory::read_only_image()?,
         })

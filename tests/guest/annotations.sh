@@ -4,6 +4,7 @@
 # The effect of each annotation. tests/fixtures/annotated/steps.c gives the objects their roles.
 #
 # modules: tests/fixtures/annotated
+# boot: annotations
 
 # judge STEP [ROLE]...: the step leaks just those objects. A plain leak beside them is found too.
 judge() {

@@ -4,6 +4,7 @@
 # Programs written for Linux's own kmemleak, and Linux's tests of it.
 #
 # modules: tests/fixtures/leaker
+# boot: clients
 
 SELFTESTS=/usr/src/linux/tools/testing/selftests
 

@@ -6,6 +6,7 @@
 # modules: tests/fixtures/accounting
 # tools: yes
 # packages: jq
+# boot: check
 
 . tests/fixtures/accounting/helpers.sh
 

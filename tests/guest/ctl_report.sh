@@ -6,6 +6,7 @@
 # modules: tests/fixtures/accounting
 # tools: yes
 # packages: jq libxml2-utils
+# boot: report
 
 . tests/fixtures/accounting/helpers.sh
 

@@ -5,6 +5,7 @@
 #
 # long-kernel: debug
 # modules: tests/fixtures/leaker
+# boot: leaks
 
 # long-kernel:
 test_each_bad_phram_write_gives_one_record() {
