@@ -90,10 +90,13 @@ trace_large() {
 test_top_traces_each_event() {
 	start
 	trace_large take >"$TMP/taken"
-	# The large kmallocs, and the order-3 page.
-	assert_eq "$(grep -c ' 1$' "$TMP/taken")" $((EACH + 1)) 'blocks allocated once'
+	# The large kmallocs, the order-3 page, and the blocks that alloc_pages_exact cuts down.
+	assert_eq "$(grep -c ' 1$' "$TMP/taken")" $((2 * EACH + 1)) 'blocks allocated once'
+	assert_eq "$(wc -l <"$TMP/taken")" $((2 * EACH + 1)) 'blocks'
 	trace_large release >"$TMP/released"
-	assert_eq "$(sed 's/ -1$/ 1/' "$TMP/released")" "$(<"$TMP/taken")" 'blocks freed'
+	# The last kind is freed a page at a time, which is below the bounds.
+	assert_eq "$(wc -l <"$TMP/released")" $((EACH + 1)) 'blocks freed'
+	assert_eq "$(sed 's/ -1$/ 1/' "$TMP/released" | comm -23 - "$TMP/taken")" '' 'freed, and not allocated'
 }
 
 nothing_outstanding_from() {
