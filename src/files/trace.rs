@@ -28,6 +28,8 @@ pub(super) struct Trace {
 
 impl Trace {
     const BATCH: usize = 1024;
+    /// Events that are looked at for one batch, those that are left out included.
+    const MOST_SEEN: usize = 16 * Self::BATCH;
     /// Hooks cannot wake a reader, so it looks this often.
     const POLL_MS: u32 = 20;
 }
@@ -57,9 +59,8 @@ impl File for Trace {
                 Ok(event) if event.kind == Kind::Pages => self.accounts.counts_stack(event.stack),
                 _ => true,
             };
-            for event in
-                (core::iter::from_fn(|| self.events.next()).take(Self::BATCH)).filter(is_counted)
-            {
+            let events = core::iter::from_fn(|| self.events.next()).take(Self::MOST_SEEN);
+            for event in events.filter(is_counted).take(Self::BATCH) {
                 self.batch.push(event, GFP_KERNEL)?;
             }
             if !self.batch.is_empty() || !self.detector.is_on() {

@@ -38,7 +38,7 @@ struct Slot {
 // SAFETY: It holds only atomic integers.
 unsafe impl Zeroable for Slot {}
 
-const SLOTS: usize = 1 << 14;
+const SLOTS: usize = 1 << 16;
 
 /// The ring. Its memory is allocated for the first reader.
 #[pin_data]

@@ -258,7 +258,7 @@ impl Cache {
             self.rules.insert(ip, rule);
             rule
         };
-        assert_eq!(self.rules.get(ip, &learn), rule, "{ip:#x}");
+        assert_eq!(self.rules.get(ip, learn), rule, "{ip:#x}");
     }
 }
 
@@ -292,7 +292,7 @@ fn data_is_not_taken_for_code_with_the_same_low_bits() {
     let cache = Cache::default();
     cache.check(TEXT, Rule::END);
     assert_eq!(
-        cache.rules.get(TEXT - (1 << 40), &|_| Rule::UNSURE),
+        cache.rules.get(TEXT - (1 << 40), |_| Rule::UNSURE),
         Rule::UNSURE
     );
 }
