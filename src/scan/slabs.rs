@@ -139,11 +139,12 @@ impl<'a> SlabRoots<'a> {
             }
             let is_tracked = (records.next().and_then(Record::head))
                 .is_some_and(|head| !head.has(Flags::UNJUDGED));
+            let is_free = is_free || memory::is_quarantined(start);
             if is_tracked {
                 if is_free {
                     self.in_doubt.add(start)?;
                 }
-            } else if is_free || memory::is_quarantined(start) {
+            } else if is_free {
                 // Dead.
             } else if let Some(part) = has_vmap_areas.then(|| vmap::live_part(start)).flatten() {
                 flush(part)?;
