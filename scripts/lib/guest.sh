@@ -76,13 +76,20 @@ assemble_guest() {
 
 accelerator() {
 	if [[ $icount ]]; then
-		echo "-accel tcg -icount shift=0,sleep=off -cpu max"
+		echo "-accel tcg -icount shift=0,sleep=off"
 	# /dev/kvm can open and still hang the guest where the CPU cannot virtualise.
 	elif [[ -w /dev/kvm && -z ${KMEMLEAK_NO_KVM:-} ]] && grep -qwE 'vmx|svm' /proc/cpuinfo; then
-		echo "-accel kvm -cpu host"
+		echo "-accel kvm"
 	else
-		echo "-accel tcg,thread=multi -cpu max"
+		echo "-accel tcg,thread=multi"
 	fi
+}
+
+# While identify_cpu() clears the boot processor's features, a kernel with 5-level paging takes
+# itself for one with 4. An interrupt in that moment draws a KASAN report, after which KASAN and
+# lockdep are silent for the whole boot.
+processor() {
+	if [[ $kind == debug ]]; then echo max,la57=off; else echo max; fi
 }
 
 run_guest() {
@@ -111,7 +118,7 @@ run_guest() {
 	done
 	[[ -S $tools/run/root.sock ]] || die "virtiofsd did not start: $(<"$stage/virtiofsd.log")"
 
-	read -ra qemu <<<"qemu-system-x86_64 $(accelerator)"
+	read -ra qemu <<<"qemu-system-x86_64 $(accelerator) -cpu $(processor)"
 	qemu+=(
 		-machine q35 -smp "$cpus" -m "$memory" -nodefaults -no-user-config -display none -no-reboot -nic none
 		-chardev "socket,id=root,path=/run/root.sock" -device "vhost-user-fs-pci,chardev=root,tag=root"

@@ -72,7 +72,7 @@ test_memory_that_is_not_zeroed_changes_no_verdict() {
 }
 
 # Under KVM, the host's processor must have it.
-# boot: survive
+# qemu: -cpu max
 # suite: soak-debug soak-stock
 test_5_level_paging_changes_no_verdict() {
 	assert_contains "$(</proc/cpuinfo)" la57
