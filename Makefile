@@ -50,7 +50,7 @@ external: kernel
 		NOSTDINC_FLAGS="-nostdinc -I$(CURDIR)/include" modules
 
 demo:
-	@scripts/vm -- scripts/demo
+	@KMEMLEAK_NO_TOOLS=1 scripts/vm -- scripts/demo
 
 -include tests/tests.mk tests/bench/bench.mk packaging/packaging.mk
 
