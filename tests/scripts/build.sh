@@ -40,6 +40,7 @@ test_unsuitable_kernel_is_refused_with_what_it_lacks() {
 	assert_unsuitable "lacks CONFIG_FPROBE" CONFIG_FPROBE=n
 	assert_unsuitable "lacks CONFIG_X86_64" CONFIG_X86_64=n
 	assert_unsuitable "has CONFIG_SLUB_TINY" CONFIG_SLUB_TINY=y
+	assert_unsuitable "has CONFIG_CFI" CONFIG_CFI=y
 	assert_unsuitable "'rustc 1.0.0 (old)'" 'CONFIG_RUSTC_VERSION_TEXT="rustc 1.0.0 (old)"'
 	assert_unsuitable "lacks the Rust metadata" "CONFIG_RUSTC_VERSION_TEXT=\"$(scripts/toolchain rustc --version)\""
 }
