@@ -96,7 +96,7 @@ impl Detector {
 
     /// Ends the thread, which holds the detector, and removes all that calls into the module.
     pub(crate) fn shut_down(&self) {
-        task::interrupt_all();
+        let _interruption = task::Interruption::new();
         let mut schedule = self.schedule.lock_uninterruptibly();
         schedule.stop();
         let mut state = self.state.lock_uninterruptibly();
@@ -139,16 +139,19 @@ impl Detector {
             }
             Command::Off => {
                 let mut schedule = schedule()?;
+                let interruption = task::Interruption::new();
                 schedule.stop();
                 let mut state = this.state.lock_uninterruptibly();
                 this.is_on.store(false, Ordering::Relaxed);
-                state.turn_off();
+                state.watching = None;
+                drop(interruption);
+                state.keep_only_the_report();
                 Ok(())
             }
         }
     }
 
-    /// A signal ends a scan that has begun, and that is no failure.
+    /// A signal or `off` ends a scan that has begun, and that is no failure.
     #[inline(never)]
     pub(crate) fn scan(&self) -> Result {
         let mut state = self.state.lock()?;
@@ -269,8 +272,7 @@ impl State {
         Ok(())
     }
 
-    fn turn_off(&mut self) {
-        self.watching = None;
+    fn keep_only_the_report(&mut self) {
         log!(pr_info, "Kernel memory leak detector disabled");
         let has_leaks = |records: &Records| {
             (records.accounts.store.walk())

@@ -25,6 +25,7 @@ use kernel::sync::Arc;
 
 use crate::detector::Detector;
 use crate::engine::command::boot_parameter;
+use crate::sys::annotations::Export;
 use crate::sys::param::Param;
 use crate::sys::symbols::Variables;
 use crate::sys::{log, task};
@@ -52,6 +53,14 @@ struct Kmemleak {
     // Fields drop in order: nothing can start the thread again once the files are gone.
     _files: files::Files,
     _detector: Running,
+    _export: Export,
+}
+
+impl Drop for Kmemleak {
+    /// Removing the files waits for their readers, who may be waiting for a scan.
+    fn drop(&mut self) {
+        task::Interruption::new().forever();
+    }
 }
 
 struct Running(Arc<Detector>);
@@ -64,6 +73,7 @@ impl Drop for Running {
 
 impl kernel::Module for Kmemleak {
     fn init(_module: &'static ThisModule) -> Result<Self> {
+        let export = Export;
         task::wipe_stack();
         let detector = Running(Detector::new()?);
         let variables = Variables::find()?;
@@ -74,10 +84,10 @@ impl kernel::Module for Kmemleak {
         } else {
             log!(pr_info, "Kernel memory leak detector disabled");
         }
-        // Last, since an open file cannot keep a module that fails to start from being freed.
         Ok(Self {
             _files: files::Files::new(&detector.0, profiling)?,
             _detector: detector,
+            _export: export,
         })
     }
 }

@@ -31,7 +31,7 @@ impl Geometry {
         {
             return None;
         }
-        let lead = (offset % stride + stride - padding) % stride;
+        let lead = (offset % stride + 2 * stride - padding - 1) % stride + 1;
         Some(Self(
             (stride - Self::MIN_STRIDE) as u64
                 | ((lead as u64) << Self::LEAD_SHIFT)
@@ -65,7 +65,7 @@ impl Geometry {
             .wrapping_sub(((self.0 >> Self::SLACK_SHIFT) & Self::SLACK) as usize)
     }
 
-    /// How far into an object the page begins.
+    /// How far the page begins after the start of the last object before it: from 1 to the stride.
     #[inline(always)]
     fn lead(self) -> usize {
         ((self.0 >> Self::LEAD_SHIFT) & Self::FIELD) as usize
@@ -85,18 +85,28 @@ impl Geometry {
     /// The start of the object with that index in `page`.
     #[inline(always)]
     pub(crate) fn start(self, page: usize, index: usize) -> usize {
-        let first = match self.lead() {
-            0 => 0,
-            lead => self.stride().wrapping_sub(lead),
-        };
-        page.wrapping_add(first)
+        page.wrapping_add(self.stride().wrapping_sub(self.lead()))
             .wrapping_add(index.wrapping_mul(self.stride()))
+    }
+
+    /// The index of the object whose stride `address` lies in, if that starts in this page, and how
+    /// far into it the address is.
+    #[inline(always)]
+    pub(crate) fn locate(self, address: usize) -> (Option<usize>, usize) {
+        let (offset, stride) = (
+            (address % PAGE_SIZE + self.lead()) as u32,
+            self.stride() as u32,
+        );
+        (
+            ((offset / stride) as usize).checked_sub(1),
+            (offset % stride) as usize,
+        )
     }
 
     /// The start of the object that `address`, in this page, points into.
     #[inline(always)]
     pub(crate) fn containing(self, address: usize) -> Option<usize> {
-        let within = (address % PAGE_SIZE + self.lead()) as u32 % self.stride() as u32;
-        ((within as usize) < self.reach()).then(|| address.wrapping_sub(within as usize))
+        let (_, within) = self.locate(address);
+        (within < self.reach()).then(|| address.wrapping_sub(within))
     }
 }

@@ -3,13 +3,16 @@
 //! Marking: every object starts white, turns gray when a pointer to it is seen, and is then
 //! scanned for pointers itself. What stays white is unreferenced.
 
-use core::cell::Cell;
 use core::ops::Deref;
+use core::sync::atomic::{AtomicU32, Ordering};
 
-use super::geometry::Geometry;
 use super::ranges::{self, Span};
 use super::record::{Flags, Head, Record};
+use super::slots::{Place, SlabPage};
 use super::{PAGE_SIZE, PAGE_WORDS, WORD};
+
+/// The size from which an object is worth sharing out; see [`Marker::put_off_large`].
+pub(crate) const LARGE: usize = 16 * PAGE_SIZE;
 
 /// A growable list, whose growth can fail with `E`.
 pub(crate) trait List<T, E>: Default + Deref<Target = [T]> {
@@ -22,17 +25,8 @@ pub(crate) trait Memory {
     type Error;
     type List<T>: List<T, Self::Error>;
 
-    /// The layout of the slab page that holds `address`, if it has tracked objects.
-    fn geometry(&self, address: usize) -> Option<Geometry>;
-    /// The record of the slab object at `start`.
-    fn record(&self, start: usize) -> Option<&Record>;
-    /// The slot that `address` points into. This is the scan's inner loop, and may be replaced
-    /// by something quicker.
-    fn slab_object(&self, address: usize) -> Option<(Span, &Record)> {
-        let geometry = self.geometry(address)?;
-        let start = geometry.containing(address)?;
-        Some((Span::new(start, geometry.reach()), self.record(start)?))
-    }
+    /// The slab page that holds `address`, if it has tracked objects.
+    fn slab_page(&self, address: usize) -> Option<impl SlabPage<'_>>;
     /// Copies words from within one page. False if they cannot be read.
     fn read(&self, address: usize, words: &mut [usize]) -> bool;
     /// Whether the word `at` is the vmalloc allocator's own note of `area`.
@@ -47,7 +41,7 @@ pub(crate) struct Region<'a> {
     pub(crate) span: Span,
     pub(crate) record: &'a Record,
     /// The references that it still needs to turn gray.
-    pub(crate) wanted: Cell<u32>,
+    pub(crate) wanted: AtomicU32,
     pub(crate) is_vmalloc: bool,
 }
 
@@ -165,13 +159,15 @@ pub(crate) struct Link {
     pub(crate) to: Gray,
 }
 
-/// One marking pass.
+/// One marking pass, or one CPU's share of it.
 pub(crate) struct Marker<'a, M: Memory> {
     buffer: &'a mut [usize; PAGE_WORDS],
     shader: Shader<'a, M>,
-    /// Words read in all, and the count at which to pause next.
-    words: usize,
-    next_pause: usize,
+    /// The large objects that are left to scan, while those are put off.
+    large: Option<M::List<Span>>,
+    /// The bytes that may be read before the next pause, and all that were allowed so far.
+    credit: isize,
+    allowed: usize,
 }
 
 /// The part of a [`Marker`] that turns objects gray.
@@ -184,13 +180,13 @@ struct Shader<'a, M: Memory> {
     wrapped: Span,
     holder: Holder,
     /// A stack, so that an object is scanned soon after the pointer to it was seen.
-    grays: M::List<Gray>,
+    grays: M::List<Span>,
     /// In its place when explaining: a queue that keeps what it held, so chains are shortest.
     links: Option<M::List<Link>>,
 }
 
 impl<'a, M: Memory> Marker<'a, M> {
-    const WORDS_BETWEEN_PAUSES: usize = 8 * PAGE_WORDS;
+    const BYTES_BETWEEN_PAUSES: usize = 8 * PAGE_SIZE;
 
     /// Every object must be white, or be one that is never to be scanned.
     pub(crate) fn new(
@@ -223,8 +219,9 @@ impl<'a, M: Memory> Marker<'a, M> {
         Self {
             buffer,
             shader,
-            words: 0,
-            next_pause: 0,
+            large: None,
+            credit: 0,
+            allowed: 0,
         }
     }
 
@@ -274,7 +271,22 @@ impl<'a, M: Memory> Marker<'a, M> {
     }
 
     pub(crate) fn bytes_read(&self) -> usize {
-        self.words.saturating_mul(WORD)
+        self.allowed.wrapping_sub(self.credit as usize)
+    }
+
+    /// Adds what other markers have read in the same pass.
+    pub(crate) fn count_as_read(&mut self, bytes: usize) {
+        self.allowed = self.allowed.wrapping_add(bytes);
+    }
+
+    /// Leaves objects of [`LARGE`] size unscanned, until [`Self::take_large`].
+    pub(crate) fn put_off_large(&mut self) {
+        self.large = Some(Default::default());
+    }
+
+    /// What was put off. The pass is not complete until all of it has been marked as a root.
+    pub(crate) fn take_large(&mut self) -> M::List<Span> {
+        self.large.take().unwrap_or_default()
     }
 
     #[inline(always)]
@@ -289,24 +301,31 @@ impl<'a, M: Memory> Marker<'a, M> {
     /// in a tree under RCU, its contents are the only way to its children in this pass.
     #[inline(never)]
     fn scan_grays(&mut self) -> Result<(), M::Error> {
-        while let Some(gray) = self.shader.grays.take_last() {
-            if gray.contents != Contents::Whole {
-                self.scan_object(gray)?;
-                continue;
+        while let Some(span) = self.shader.grays.take_last() {
+            // Most objects are some whole words in one page.
+            let last = span.end.wrapping_sub(WORD);
+            if (span.start ^ last) & !(PAGE_SIZE - WORD) | span.start % WORD == 0 {
+                self.scan_words(span.start, span.end.wrapping_sub(span.start) / WORD)?;
+            } else {
+                self.scan_first_page(span)?;
             }
-            // A page at a time, so that a long array of pointers does not fill the stack.
-            let (mut piece, page_end) = (
-                gray.span,
-                (gray.span.start | (PAGE_SIZE - 1)).wrapping_add(1),
-            );
-            if piece.end > page_end && page_end != 0 {
-                let span = Span::from(page_end..piece.end);
-                self.shader.grays.add(Gray { span, ..gray })?;
-                piece.end = page_end;
-            }
-            self.scan(piece)?;
         }
         Ok(())
+    }
+
+    /// The rest waits its turn, so that a long array of pointers does not fill the stack.
+    #[inline(never)]
+    fn scan_first_page(&mut self, span: Span) -> Result<(), M::Error> {
+        if let Some(large) = self.large.as_mut().filter(|_| span.size() >= LARGE) {
+            return large.add(span);
+        }
+        let Some(piece) = span.pieces(PAGE_SIZE).next() else {
+            return Ok(());
+        };
+        if piece.end < span.end {
+            self.shader.grays.add(Span::from(piece.end..span.end))?;
+        }
+        self.scan(piece)
     }
 
     #[inline(never)]
@@ -317,16 +336,19 @@ impl<'a, M: Memory> Marker<'a, M> {
     }
 
     /// Follows the aligned words of `piece`, which lies within a page.
-    #[inline(always)]
+    #[inline(never)]
     fn scan(&mut self, piece: Span) -> Result<(), M::Error> {
         let start = piece.start.wrapping_add(WORD - 1) & !(WORD - 1);
-        let count = piece.end.saturating_sub(start) / WORD;
-        // Even an empty piece takes time.
-        self.words = self.words.wrapping_add(count.max(1));
-        if self.words >= self.next_pause {
-            self.next_pause = self.words.wrapping_add(Self::WORDS_BETWEEN_PAUSES);
-            self.shader.memory.pause()?;
+        match piece.end.saturating_sub(start) / WORD {
+            // Even an empty piece takes time.
+            0 => self.spend(WORD),
+            count => self.scan_words(start, count),
         }
+    }
+
+    #[inline(always)]
+    fn scan_words(&mut self, start: usize, count: usize) -> Result<(), M::Error> {
+        self.spend(count.wrapping_mul(WORD))?;
         match self.buffer.get_mut(..count) {
             Some(words) => match self.shader.memory.read(start, words) {
                 true => self.shader.follow(words, start),
@@ -335,46 +357,77 @@ impl<'a, M: Memory> Marker<'a, M> {
             None => Ok(()),
         }
     }
+
+    #[inline(always)]
+    fn spend(&mut self, bytes: usize) -> Result<(), M::Error> {
+        self.credit = self.credit.wrapping_sub(bytes as isize);
+        if self.credit >= 0 {
+            return Ok(());
+        }
+        self.credit = self
+            .credit
+            .wrapping_add(Self::BYTES_BETWEEN_PAUSES as isize);
+        self.allowed = self.allowed.wrapping_add(Self::BYTES_BETWEEN_PAUSES);
+        self.shader.memory.pause()
+    }
 }
 
 impl<M: Memory> Shader<'_, M> {
     #[inline(always)]
-    fn follow(&mut self, words: &[usize], at: usize) -> Result<(), M::Error> {
-        const GROUP: usize = 8;
+    fn follow(&mut self, words: &[usize], mut at: usize) -> Result<(), M::Error> {
+        const GROUP: usize = 4;
         let lowest = self.wrapped.start;
         let mut groups = words.chunks_exact(GROUP);
-        let mut at = at;
         for group in &mut groups {
             // The union of some words is no less than any of them.
             if group.iter().fold(0, |union, word| union | word) >= lowest {
-                self.follow_each(group, at)?;
+                self.follow_each(group, at, lowest)?;
             }
             at = at.wrapping_add(GROUP * WORD);
         }
-        self.follow_each(groups.remainder(), at)
+        self.follow_each(groups.remainder(), at, lowest)
     }
 
     #[inline(always)]
-    fn follow_each(&mut self, words: &[usize], at: usize) -> Result<(), M::Error> {
-        let lowest = self.wrapped.start;
+    fn follow_each(&mut self, words: &[usize], at: usize, lowest: usize) -> Result<(), M::Error> {
         for (index, &word) in words.iter().enumerate() {
-            if word >= lowest && (word >= self.floor || word < self.wrapped.end) {
+            if word >= lowest {
                 self.follow_pointer(word, at.wrapping_add(index.wrapping_mul(WORD)))?;
             }
         }
         Ok(())
     }
 
+    /// The scan's inner loop. It deals with an ordinary slab object, and passes on all else.
     #[inline(never)]
     fn follow_pointer(&mut self, pointer: usize, at: usize) -> Result<(), M::Error> {
-        if let Some((span, record)) = self.memory.slab_object(pointer) {
-            match record.head() {
-                Some(head) if head.is_white() => return self.shade(span, record, false, at),
-                Some(head) if !head.has(Flags::UNJUDGED) => return Ok(()),
-                _ => {}
+        let Some(page) = self.memory.slab_page(pointer) else {
+            return match pointer >= self.floor || pointer < self.wrapped.end {
+                true => self.follow_elsewhere(pointer, at),
+                false => Ok(()),
+            };
+        };
+        if let Some(place) = Place::in_page(pointer, page) {
+            if place.record.is_reached() {
+                return Ok(());
+            }
+            let span = place.span();
+            if pointer < span.end && self.links.is_none() && place.record.try_reach_plain() {
+                return self.grays.add(span);
             }
         }
-        self.follow_elsewhere(pointer, at)
+        self.follow_into_slab(pointer, at)
+    }
+
+    #[inline(never)]
+    fn follow_into_slab(&mut self, pointer: usize, at: usize) -> Result<(), M::Error> {
+        let memory = self.memory;
+        match Place::find(pointer, |address| memory.slab_page(address)) {
+            Some(place) if pointer < place.span().end && place.record.is_judged() => {
+                self.shade(place.span(), place.record, false, at)
+            }
+            _ => self.follow_elsewhere(pointer, at),
+        }
     }
 
     #[inline(never)]
@@ -406,19 +459,18 @@ impl<M: Memory> Shader<'_, M> {
         is_percpu: bool,
         at: usize,
     ) -> Result<(), M::Error> {
-        if !region.record.head().is_some_and(Head::is_white)
+        if !region.record.is_white()
             || region.is_vmalloc && self.memory.is_bookkeeping(at, region.span)
         {
             return Ok(());
         }
-        region.wanted.set(region.wanted.get().saturating_sub(1));
-        match region.wanted.get() {
-            0 => self.shade(region.span, region.record, is_percpu, at),
-            _ => Ok(()),
+        let one_less = |wanted: u32| wanted.checked_sub(1);
+        match (region.wanted).fetch_update(Ordering::Relaxed, Ordering::Relaxed, one_less) {
+            Ok(2..) => Ok(()),
+            _ => self.shade(region.span, region.record, is_percpu, at),
         }
     }
 
-    #[inline(always)]
     fn shade(
         &mut self,
         span: Span,
@@ -430,17 +482,12 @@ impl<M: Memory> Shader<'_, M> {
             return Ok(());
         };
         let to = Gray::new(span, head, is_percpu);
-        match self.links {
-            None => self.grays.add(to),
-            Some(_) => self.link(at, to),
-        }
-    }
-
-    #[cold]
-    #[inline(never)]
-    fn link(&mut self, at: usize, to: Gray) -> Result<(), M::Error> {
         let holder = self.holder;
-        (self.links.as_mut()).map_or(Ok(()), |links| links.add(Link { holder, at, to }))
+        match &mut self.links {
+            Some(links) => links.add(Link { holder, at, to }),
+            None if to.contents == Contents::Whole => self.grays.add(span),
+            None => (to.parts(&self.index)).try_for_each(|part| self.grays.add(part)),
+        }
     }
 }
 

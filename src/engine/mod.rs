@@ -18,6 +18,7 @@ pub(crate) mod ranges;
 pub(crate) mod record;
 pub(crate) mod report;
 pub(crate) mod request;
+pub(crate) mod slots;
 pub(crate) mod symbol;
 pub(crate) mod unwind;
 pub(crate) mod verdict;

@@ -249,6 +249,46 @@ impl Record {
         self.update(|head| head.has(flags).then(|| head.without(flags)));
     }
 
+    /// Whether the record is live, and of the `tested` flags has just those in `set`.
+    #[inline(always)]
+    fn matches(&self, tested: Flags, set: Flags) -> bool {
+        self.head.load(Ordering::Relaxed) & (Head::TAG | tested.0) == Head::LIVE | set.0
+    }
+
+    #[inline(always)]
+    pub(crate) fn is_judged(&self) -> bool {
+        self.matches(Flags::UNJUDGED, Flags::NONE)
+    }
+
+    #[inline(always)]
+    pub(crate) fn is_white(&self) -> bool {
+        self.matches(Flags::UNJUDGED | Flags::REACHED, Flags::NONE)
+    }
+
+    /// Whether this is a judged object that is no longer white.
+    #[inline(always)]
+    pub(crate) fn is_reached(&self) -> bool {
+        self.matches(Flags::UNJUDGED | Flags::REACHED, Flags::REACHED)
+    }
+
+    /// Turns an object white, and returns its head.
+    #[inline(always)]
+    pub(crate) fn whiten(&self) -> Option<Head> {
+        self.update(|head| Some(head.without(Flags::REACHED)))
+    }
+
+    /// One try at [`Self::reach`], for an object all of which is to be scanned.
+    #[inline(always)]
+    pub(crate) fn try_reach_plain(&self) -> bool {
+        let special = Flags::REACHED | Flags::UNJUDGED | Flags::NO_SCAN | Flags::AREAS;
+        let word = self.head.load(Ordering::Relaxed);
+        let reached = word | Flags::REACHED.0;
+        word & (Head::TAG | special.0) == Head::LIVE
+            && (self.head)
+                .compare_exchange(word, reached, Ordering::Relaxed, Ordering::Relaxed)
+                .is_ok()
+    }
+
     /// Turns a white object gray. Returns its head if that was what it was.
     #[inline(always)]
     pub(crate) fn reach(&self) -> Option<Head> {

@@ -38,7 +38,8 @@ impl fmt::Display for Location<'_> {
 impl Table {
     /// Empty once the detector is off.
     fn new(detector: &Detector) -> Result<Self> {
-        let Ok(accounts) = detector.state.lock()?.accounts().cloned() else {
+        let state = detector.state.lock()?;
+        let Ok(accounts) = state.accounts() else {
             return Ok(Self::default());
         };
         let (catalog, sites) = accounts.by_site()?;

@@ -37,6 +37,8 @@ impl Trace {
 impl File for Trace {
     type Owner = Detector;
 
+    const IS_SEEKABLE: bool = false;
+
     fn open(detector: Arc<Detector>) -> Result<Self> {
         let batch = List::with_capacity(Self::BATCH, GFP_KERNEL)?;
         let accounts = detector.state.lock()?.accounts()?.clone();

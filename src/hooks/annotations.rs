@@ -12,7 +12,7 @@ use crate::store::{Loss, Misuse, Object, Space, Store};
 use crate::sys::annotations::Annotation;
 use crate::sys::complain;
 use crate::sys::cpu::{self, Context};
-use crate::sys::memory::{self, Pfn};
+use crate::sys::memory::{self, Fact, Page, Pfn};
 
 /// Carries an annotation out, under RCU. Misuse is logged, and changes nothing.
 pub(crate) fn annotate(
@@ -90,6 +90,10 @@ impl Store {
         if !is_ram(span.start) || !is_ram(span.end.wrapping_sub(1)) {
             return Err(Misuse::BadRange);
         }
+        if settings::was_selective() && self.is_in_untracked_object(kind, span.start) {
+            // Nothing would say when that is freed, and this with it.
+            return Ok(());
+        }
         // Its memory is accounted already, to whoever allocated that.
         let flags = match min_count {
             ..0 => Flags::UNCHARGED | Flags::NOT_LEAK | Flags::NO_SCAN,
@@ -104,6 +108,15 @@ impl Store {
             min_count.clamp(0, u16::MAX as isize) as u16,
             entry,
         )
+    }
+
+    fn is_in_untracked_object(&self, kind: Kind, address: usize) -> bool {
+        if kind == Kind::PerCpu {
+            return self.find(Space::PerCpu, address).is_none();
+        }
+        let is_kmalloc = |page: Page| page.is(Fact::Slab) || page.is(Fact::LargeKmalloc);
+        (memory::is_vmalloc(address) || Pfn::at(address).head().page().is_some_and(is_kmalloc))
+            && self.find(Space::Virtual, address).is_none()
     }
 
     /// An allocator's object stays in the accounts until it is truly freed.

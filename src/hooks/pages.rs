@@ -29,6 +29,8 @@ impl PageHooks for Store {
             // SAFETY: The pages are new, and nothing is promised about their contents.
             unsafe { (first.address() as *mut u8).write_bytes(0, size) };
         }
+        // A CPU that is going offline frees pages without an event.
+        self.remove_pages(first, count);
         if mode.is(Mode::UNCHARGED) || !self.selects(mode, size) || self.pool.is_allocating() {
             return;
         }

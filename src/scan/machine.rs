@@ -2,35 +2,47 @@
 
 //! The running kernel, as marking sees it.
 
+use core::sync::atomic::{AtomicBool, Ordering};
+
 use kernel::prelude::*;
 
 use super::vmap;
-use crate::engine::geometry::Geometry;
 use crate::engine::mark::Memory;
 use crate::engine::ranges::Span;
-use crate::engine::record::Record;
+use crate::engine::slots::SlabPage;
 use crate::store::{Store, Walk};
-use crate::sys::memory::{self, DirectMap};
+use crate::sys::memory::Trusted;
 use crate::sys::private::List;
 use crate::sys::task;
 
 pub(super) struct Machine<'a> {
     store: &'a Store,
-    /// Where a page needs no check before it is read.
-    trusted: DirectMap,
+    pub(super) trusted: Trusted,
+    /// Whether one of the CPUs that mark has given up.
+    pub(super) abandoned: AtomicBool,
 }
 
 impl<'a> Machine<'a> {
     pub(super) fn new(walk: &'a Walk<'a>, has_declared: bool) -> Self {
+        let trusted = Trusted::new();
+        if has_declared {
+            // A driver may have declared an object anywhere.
+            trusted.revoke();
+        }
         Self {
             store: walk,
-            // What is read there is an allocator's object, or was just seen to be in use. Only a
-            // hardware error can have made that unreadable.
-            trusted: if has_declared || memory::any_poison() {
-                DirectMap::NONE
-            } else {
-                DirectMap::now()
-            },
+            trusted,
+            abandoned: AtomicBool::new(false),
+        }
+    }
+
+    /// Lets other tasks run, and fails with `EINTR` if the pass should end.
+    #[inline(never)]
+    pub(super) fn check(&self) -> Result {
+        self.trusted.refresh();
+        match self.abandoned.load(Ordering::Relaxed) {
+            true => Err(EINTR),
+            false => task::pause(),
         }
     }
 }
@@ -40,23 +52,13 @@ impl Memory for Machine<'_> {
     type List<T> = List<T>;
 
     #[inline(always)]
-    fn geometry(&self, address: usize) -> Option<Geometry> {
-        self.store.geometry(address)
-    }
-
-    #[inline(always)]
-    fn record(&self, start: usize) -> Option<&Record> {
-        self.store.slab_record(start)
-    }
-
-    #[inline(always)]
-    fn slab_object(&self, address: usize) -> Option<(Span, &Record)> {
-        self.store.slab_object(address)
+    fn slab_page(&self, address: usize) -> Option<impl SlabPage<'_>> {
+        self.store.slab_page(address)
     }
 
     #[inline(always)]
     fn read(&self, address: usize, words: &mut [usize]) -> bool {
-        (self.trusted.read(address, words)).unwrap_or_else(|| memory::read(address, words))
+        self.trusted.read(address, words)
     }
 
     fn is_bookkeeping(&self, at: usize, area: Span) -> bool {
@@ -64,6 +66,6 @@ impl Memory for Machine<'_> {
     }
 
     fn pause(&self) -> Result {
-        task::pause()
+        self.check()
     }
 }

@@ -15,6 +15,7 @@ mod machine;
 mod pages;
 mod pass;
 mod percpu;
+mod roots;
 mod slabs;
 mod stacks;
 mod survey;

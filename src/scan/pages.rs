@@ -9,12 +9,14 @@ use super::slabs::SlabRoots;
 use super::survey::Survey;
 use super::Marker;
 use crate::engine::mark::Holder;
-use crate::engine::ranges::Span;
+use crate::engine::ranges::{self, Span};
 use crate::engine::PAGE_SIZE;
 use crate::store::Walk;
-use crate::sys::memory::{self, Fact, Page, Pfn};
-use crate::sys::private::List;
+use crate::sys::memory::{self, Fact, Page, Pfn, Trusted};
 use crate::sys::task;
+
+/// The highest order of an allocation that is not compound.
+const LONGEST_RUN: u32 = 10;
 
 /// What a page is used for.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -34,7 +36,8 @@ enum Use {
 
 impl Use {
     fn of(page: &Page) -> Self {
-        if !page.is_readable()
+        if !page.is_readable() && !page.is(Fact::Head)
+            || page.is(Fact::Offline)
             || page.is(Fact::Buddy)
             || page.is(Fact::Private)
             || page.is(Fact::Tail)
@@ -62,38 +65,44 @@ pub(super) struct PageRoots<'a> {
 }
 
 impl<'a> PageRoots<'a> {
-    pub(super) fn new(walk: &'a Walk<'a>, survey: &'a Survey<'a>) -> Result<Self> {
-        let slabs = SlabRoots::new(walk, survey)?;
+    /// No run of pages that is not compound crosses a multiple of this.
+    pub(super) const PIECE: usize = PAGE_SIZE << LONGEST_RUN;
+
+    pub(super) fn new(
+        walk: &'a Walk<'a>,
+        survey: &'a Survey<'a>,
+        memory: &'a Trusted,
+    ) -> Result<Self> {
+        let slabs = SlabRoots::new(walk, survey, memory)?;
         Ok(Self { survey, slabs })
     }
 
-    /// Gives the addresses of tracked objects that turned out to be on free lists, in order.
-    pub(super) fn mark(mut self, marker: &mut Marker<'_>) -> Result<List<usize>> {
-        for &ram in self.survey.ram.iter() {
-            self.mark_range(marker, Pfn::at(ram.start), Pfn::at(ram.end))?;
-        }
-        Ok(self.slabs.in_doubt)
+    /// The tracked objects that turned out to be on free lists.
+    pub(super) fn in_doubt(&self) -> &[usize] {
+        &self.slabs.in_doubt
     }
 
-    fn mark_range(&mut self, marker: &mut Marker<'_>, mut pfn: Pfn, end: Pfn) -> Result {
+    /// Marks from the allocations that begin in `piece`, a part of RAM cut at [`Self::PIECE`].
+    pub(super) fn mark(&mut self, marker: &mut Marker<'_>, piece: Span) -> Result {
         /// A folio keeps fields of its own in the descriptors of its first pages.
         const FOLIO_DESCRIPTORS: usize = 4;
-        /// No allocation that is not compound has more pages than this.
-        const LONGEST_RUN: u32 = 10;
 
+        let (mut pfn, end) = (Pfn::at(piece.start), Pfn::at(piece.end));
+        let ram = ranges::overlapping(&self.survey.ram, piece).last();
+        let ram_end = ram.map_or(end, |ram| Pfn::at(ram.end));
         // Unmarked pages up to here may belong to the raw page before them.
         let mut run_end = pfn;
         for turn in 0usize.. {
             if pfn >= end {
                 break;
-            } else if turn % 256 == 0 {
+            } else if turn % 256 == 255 {
                 task::pause()?;
             }
             let Some(page) = pfn.page() else {
                 pfn = pfn.plus(1);
                 continue;
             };
-            let pages = page.pages(pfn).min(end.0 - pfn.0);
+            let pages = page.pages(pfn).min(ram_end.0 - pfn.0);
             let contents = Span::new(pfn.address(), pages * PAGE_SIZE);
             let usage = Use::of(&page);
             match usage {
@@ -102,6 +111,12 @@ impl<'a> PageRoots<'a> {
                 }
                 Use::Dead | Use::Unmarked => run_end = pfn,
                 Use::Foreign => mark_descriptors(marker, pfn, &page, pages.min(FOLIO_DESCRIPTORS))?,
+                // Only the first page is lost.
+                _ if !page.is_readable() => {
+                    mark_descriptors(marker, pfn, &page, 1)?;
+                    let rest = Span::from(pfn.plus(1).address()..contents.end);
+                    self.survey.mark_unknown(marker, rest)?;
+                }
                 Use::Slab if !memory::is_kfence(contents.start) => {
                     // The descriptor has the only pointer to the slab's accounting data.
                     mark_descriptors(marker, pfn, &page, 1)?;

@@ -5,13 +5,14 @@
 use kernel::prelude::*;
 
 use super::machine::Machine;
-use super::pages::PageRoots;
+use super::roots::Roots;
 use super::survey::Survey;
-use super::{stacks, Marker};
-use crate::engine::mark::{Holder, Link, List as _};
-use crate::engine::record::Head;
+use super::Marker;
+use crate::engine::mark::{Link, List as _};
+use crate::engine::record::Record;
 use crate::engine::PAGE_WORDS;
 use crate::store::{Object, Space, Walk};
+use crate::sys::crew;
 use crate::sys::private::{self, List};
 
 /// A pass in which everything that the roots lead to has been reached.
@@ -39,38 +40,16 @@ pub(super) fn run<R>(
     let survey = Survey::new(walk)?;
     let machine = Machine::new(walk, survey.has_declared);
     let mut buffer = private::zeroed::<[usize; PAGE_WORDS]>()?;
-    let marker = Marker::new(&machine, survey.index(), &mut buffer, options.explain);
-    conclude(mark(walk, &survey, marker, options)?)
-}
-
-#[inline(never)]
-fn mark<'a>(
-    walk: &Walk<'_>,
-    survey: &Survey<'_>,
-    mut marker: Marker<'a>,
-    options: Options,
-) -> Result<Pass<'a>> {
-    for object in survey.kept.iter() {
-        marker.keep(
-            object.span(),
-            object.record,
-            object.space() == Space::PerCpu,
-        )?;
-    }
-    for (region, is_percpu) in survey.overlapping() {
-        marker.keep(region.span, region.record, is_percpu)?;
-    }
-    survey
-        .chunks
-        .mark(&mut marker, &survey.percpu, &walk.variables)?;
-    let in_doubt = PageRoots::new(walk, survey)?.mark(&mut marker)?;
-    for &header in survey.sheaves.headers.iter() {
-        marker.root(header, Holder::Unknown)?;
-    }
-    if options.scan_stacks {
-        stacks::mark(&mut marker, &walk.unwinder)?;
-    }
-    Ok(Pass {
+    let mut marker = Marker::new(&machine, survey.index(), &mut buffer, options.explain);
+    let roots = Roots {
+        walk,
+        survey: &survey,
+        machine: &machine,
+        // The shortest chains come from one queue.
+        helpers: if options.explain { 0 } else { crew::size() },
+    };
+    let in_doubt = roots.mark(&mut marker, options.scan_stacks)?;
+    conclude(Pass {
         marker,
         in_doubt,
         objects: survey.objects,
@@ -102,22 +81,19 @@ impl Pass<'_> {
 
 /// Whether the latest pass left `object` white.
 pub(super) fn is_white(object: &Object<'_>) -> bool {
-    object.is_live() && object.record.head().is_some_and(Head::is_white)
+    object.is_live() && object.record.is_white()
 }
 
 /// The objects that the latest pass left white.
 #[inline(never)]
 pub(super) fn whites<'a>(walk: &'a Walk<'_>) -> Result<List<Object<'a>>> {
     let mut whites = List::new();
-    walk.for_each_object(
-        |record| record.head().is_some_and(Head::is_white),
-        |object| {
-            if object.entry.head.is_white() {
-                whites.add(object)
-            } else {
-                Ok(())
-            }
-        },
-    )?;
+    walk.for_each_object(Record::is_white, |object| {
+        if object.entry.head.is_white() {
+            whites.add(object)
+        } else {
+            Ok(())
+        }
+    })?;
     Ok(whites)
 }

@@ -11,11 +11,12 @@ use super::survey::{Holes, Survey};
 use super::{vmap, Marker};
 use crate::engine::mark::List as _;
 use crate::engine::ranges::Span;
-use crate::engine::record::{Flags, Record};
-use crate::engine::{PAGE_SIZE, PAGE_WORDS};
+use crate::engine::record::Record;
+use crate::engine::{PAGE_SIZE, PAGE_WORDS, WORD};
 use crate::store::{Space, Walk};
-use crate::sys::layout::KFREE_RCU_CPU_BKVCACHE;
-use crate::sys::memory::{self, Page, Pfn};
+use crate::sys::constants::KFENCE_OBJECTS;
+use crate::sys::layout::{KFENCE_METADATA_ADDR, KFENCE_METADATA_SIZEOF, KFREE_RCU_CPU_BKVCACHE};
+use crate::sys::memory::{self, Page, Pfn, Trusted};
 use crate::sys::private::{self, List};
 use crate::sys::slab::{Cache, Shape};
 use crate::sys::sort::sort;
@@ -78,13 +79,27 @@ pub(super) fn survey_spare_batches(variables: &Variables, holes: &mut Holes) -> 
         .try_for_each(|page| holes.add(Span::new(page, PAGE_SIZE)))
 }
 
+/// Leaves out KFENCE's note of where each of its objects is.
+pub(super) fn survey_kfence(variables: &Variables, holes: &mut Holes) -> Result {
+    let table = variables.kfence_metadata.and_then(memory::peek);
+    let (Some(table @ 1..), Some(size), Some(member)) =
+        (table, KFENCE_METADATA_SIZEOF, KFENCE_METADATA_ADDR)
+    else {
+        return Ok(());
+    };
+    (table..table.saturating_add(KFENCE_OBJECTS * size))
+        .step_by(size)
+        .try_for_each(|entry| holes.add(Span::new(entry.wrapping_add(member), WORD)))
+}
+
 pub(super) struct SlabRoots<'a> {
     walk: &'a Walk<'a>,
     survey: &'a Survey<'a>,
+    memory: &'a Trusted,
     /// For each object of the slab at hand.
     is_free: List<bool>,
     last_cache: Option<(Cache, Shape)>,
-    /// Tracked objects that the allocator holds as free, in order.
+    /// Tracked objects that the allocator holds as free.
     pub(super) in_doubt: List<usize>,
 }
 
@@ -92,10 +107,15 @@ impl<'a> SlabRoots<'a> {
     /// A slab's count of objects has 15 bits.
     const MAX_OBJECTS: usize = 1 << 15;
 
-    pub(super) fn new(walk: &'a Walk<'a>, survey: &'a Survey<'a>) -> Result<Self> {
+    pub(super) fn new(
+        walk: &'a Walk<'a>,
+        survey: &'a Survey<'a>,
+        memory: &'a Trusted,
+    ) -> Result<Self> {
         Ok(Self {
             walk,
             survey,
+            memory,
             is_free: private::zeroed_list(Self::MAX_OBJECTS)?,
             last_cache: None,
             in_doubt: List::new(),
@@ -110,6 +130,17 @@ impl<'a> SlabRoots<'a> {
         self.last_cache.map(|(_, shape)| shape)
     }
 
+    fn count_judged(&self, slab: Span) -> usize {
+        let in_page = |page: Span| {
+            let records = self.walk.slab_records(Pfn::at(page.start));
+            records
+                .iter()
+                .take_while(|record| record.is_judged())
+                .count()
+        };
+        slab.pieces(PAGE_SIZE).map(in_page).sum()
+    }
+
     /// `slab` begins with `page`.
     pub(super) fn mark(&mut self, marker: &mut Marker<'_>, page: &Page, slab: Span) -> Result {
         let Some(shape) = self.shape_of(page) else {
@@ -117,11 +148,19 @@ impl<'a> SlabRoots<'a> {
         };
         let has_vmap_areas = Cache::of_slab(page) == self.survey.vmap_area_cache;
         let count = (slab.size() / shape.stride).min(Self::MAX_OBJECTS);
-        let is_free = &mut self.is_free[..count];
-        is_free.fill(false);
         let in_sheaves =
             (self.survey.sheaves.free_in(slab)).map(|object| (object - slab.start) / shape.stride);
-        for index in shape.free_list(page, slab).chain(in_sheaves) {
+        let mut free = shape
+            .free_list(page, slab, self.memory)
+            .chain(in_sheaves)
+            .peekable();
+        // Full of tracked objects, as most slabs come to be. Only KASAN hides free ones among them.
+        if free.peek().is_none() && !cfg!(CONFIG_KASAN) && self.count_judged(slab) == count {
+            return Ok(());
+        }
+        let is_free = &mut self.is_free[..count];
+        is_free.fill(false);
+        for index in free {
             is_free
                 .get_mut(index)
                 .into_iter()
@@ -137,8 +176,7 @@ impl<'a> SlabRoots<'a> {
                 records = self.walk.slab_records(Pfn::at(start)).iter();
                 page_end = (start | (PAGE_SIZE - 1)).wrapping_add(1);
             }
-            let is_tracked = (records.next().and_then(Record::head))
-                .is_some_and(|head| !head.has(Flags::UNJUDGED));
+            let is_tracked = records.next().is_some_and(Record::is_judged);
             let is_free = is_free || memory::is_quarantined(start);
             if is_tracked {
                 if is_free {

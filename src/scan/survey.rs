@@ -2,7 +2,7 @@
 
 //! What a pass learns before it marks: where the tracked objects are, and what memory is dead.
 
-use core::cell::Cell;
+use core::sync::atomic::AtomicU32;
 
 use kernel::prelude::*;
 
@@ -113,11 +113,10 @@ impl<'a> Survey<'a> {
         let (mut regions, mut percpu, mut kept) = (List::new(), List::new(), List::new());
         let (mut in_slabs, mut others) = (0usize, 0usize);
         let whiten = |record: &Record| {
-            let Some(head) = record.head() else {
+            let Some(head) = record.whiten() else {
                 return false;
             };
             in_slabs = in_slabs.wrapping_add(1);
-            record.unset(Flags::REACHED);
             head.has(Flags::NOT_LEAK)
         };
         walk.for_each_object(whiten, |object| {
@@ -131,11 +130,11 @@ impl<'a> Survey<'a> {
             }
             others += 1;
             has_declared |= matches!(object.kind, Kind::Declared | Kind::Physical);
-            object.record.unset(Flags::REACHED);
+            object.record.whiten();
             let region = Region {
                 span: object.span(),
                 record: object.record,
-                wanted: Cell::new(object.min_count.into()),
+                wanted: AtomicU32::new(object.min_count.into()),
                 is_vmalloc: memory::is_vmalloc(object.address),
             };
             match object.space() {
@@ -160,9 +159,11 @@ impl<'a> Survey<'a> {
         // These have not changed since before the detector was loaded.
         (walk.variables.read_only.iter()).try_for_each(|&span| holes.add(span))?;
         memory::Region::CrashKernel.for_each(|span| holes.add(span))?;
+        memory::Region::Aperture.for_each(|span| holes.add(span))?;
         let chunks = Chunks::survey(&walk.variables, &mut holes)?;
         let sheaves = slabs::Sheaves::survey(walk, &mut holes)?;
         slabs::survey_spare_batches(&walk.variables, &mut holes)?;
+        slabs::survey_kfence(&walk.variables, &mut holes)?;
         stacks::survey(walk, &mut holes)?;
         merge(&mut holes.0);
 

@@ -10,6 +10,7 @@ use super::pass::{self, is_white, Options, Pass};
 use super::{canary, exempt};
 use crate::engine::mark::List as _;
 use crate::engine::record::{Flags, Stamp};
+use crate::engine::report::Kind;
 use crate::engine::verdict::{Finding, History, Rules};
 use crate::store::{Loss, Object, Space, Walk};
 use crate::sys::private::List;
@@ -164,7 +165,10 @@ impl Suspects {
         sort_by_key(&mut whites, |object| object.entry.head.stack());
         let mut in_use = List::new();
         for &object in whites.iter() {
-            if !object.entry.stamp.is_before(started) || is_own(walk, &object, policy) {
+            if !object.entry.stamp.is_before(started)
+                || is_own(walk, &object, policy)
+                || is_unmapped(walk, &object)
+            {
                 in_use.add(object)?;
                 continue;
             }
@@ -297,6 +301,13 @@ fn is_own(walk: &Walk<'_>, object: &Object<'_>, policy: Policy) -> bool {
             (walk.stacks.get(object.entry.head.stack())).is_some_and(|stack| walk.is_own(stack))
         }
     }
+}
+
+/// After a `vfree` that no hook saw, the record lasts until the area's first page is freed too.
+fn is_unmapped(walk: &Walk<'_>, object: &Object<'_>) -> bool {
+    object.kind == Kind::Vmalloc
+        && (walk.find(Space::Virtual, object.address))
+            .is_none_or(|found| found.entry.stamp != object.entry.stamp)
 }
 
 /// Waits for the frees that others have put off. May sleep.

@@ -47,7 +47,7 @@ pub(super) fn live_part(address: usize) -> Option<Span> {
     const _: () = assert!(VMAP_AREA_LIST < VMAP_AREA_VM);
 
     let mut words = [0; VMAP_AREA_VM / WORD + 1];
-    memory::read_direct(memory::to_direct(address)?, &mut words).then_some(())?;
+    memory::read_across(address, &mut words).then_some(())?;
     let [start, end, vm] =
         [VMAP_AREA_START, VMAP_AREA_END, VMAP_AREA_VM].map(|at| words[at / WORD]);
     // The lowest free area begins at 1.

@@ -2,6 +2,7 @@
 
 //! The table that leads from a page frame to the records of what is in it, in O(1).
 
+use core::marker::PhantomData;
 use core::ptr;
 use core::sync::atomic::{AtomicPtr, AtomicU64, Ordering};
 
@@ -10,6 +11,7 @@ use kernel::prelude::*;
 use super::extents::{Extent, Pieces};
 use crate::engine::geometry::Geometry;
 use crate::engine::record::{Head, Record};
+use crate::engine::slots::SlabPage;
 use crate::sys::memory::{Pfn, Region};
 use crate::sys::private::{self, Block, List, PrivateBox};
 
@@ -69,18 +71,15 @@ impl Frame {
     }
 
     #[inline(always)]
-    pub(super) fn slab_geometry(&self) -> Option<Geometry> {
-        let tag = self.word().load(Ordering::Acquire) & Head::TAG;
-        (tag == Tag::Slots as u64 || tag == Tag::Slab as u64).then(|| self.geometry())
-    }
-
-    /// One record of [`Self::contents`], for the object at `start` in a slab with this stride.
-    #[inline(always)]
-    pub(super) fn slab_record(&self, start: usize, geometry: Geometry) -> Option<&Record> {
-        let array = Self::cell(self.word().load(Ordering::Acquire), Tag::Slots)?;
-        let record = array.wrapping_add(geometry.index(start) * size_of::<Record>());
-        // SAFETY: As in `decode`, all that is in the array's block is records.
-        (array ^ record < Block::SIZE).then(|| unsafe { &*(record as *const Record) })
+    pub(super) fn slab_page(&self) -> Option<SlabFrame<'_>> {
+        let word = self.word().load(Ordering::Acquire);
+        let tag = word & Head::TAG;
+        // INVARIANT: The word is this frame's.
+        (tag == Tag::Slots as u64 || tag == Tag::Slab as u64).then(|| SlabFrame {
+            word,
+            geometry: self.geometry(),
+            _frame: PhantomData,
+        })
     }
 
     /// What the frame holds.
@@ -118,6 +117,34 @@ impl Frame {
         } else {
             Contents::Page
         }
+    }
+}
+
+/// What the [`Frame`] of a slab page held when it was read.
+///
+/// # Invariants
+///
+/// `word` is the first word of a frame that is borrowed for `'a`.
+#[derive(Clone, Copy)]
+pub(crate) struct SlabFrame<'a> {
+    word: u64,
+    geometry: Geometry,
+    _frame: PhantomData<&'a Frame>,
+}
+
+impl<'a> SlabPage<'a> for SlabFrame<'a> {
+    #[inline(always)]
+    fn geometry(self) -> Geometry {
+        self.geometry
+    }
+
+    #[inline(always)]
+    fn record(self, index: usize) -> Option<&'a Record> {
+        let array = Frame::cell(self.word, Tag::Slots)?;
+        let record = array.wrapping_add(index.wrapping_mul(size_of::<Record>()));
+        // SAFETY: By the invariants `array` is in a block. As in `Frame::decode`, all that is in
+        // that block is records.
+        (array ^ record < Block::SIZE).then(|| unsafe { &*(record as *const Record) })
     }
 }
 

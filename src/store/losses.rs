@@ -21,7 +21,7 @@ impl Loss {
     fn explanation(self) -> &'static str {
         match self {
             Self::NoMemory => "out of memory for records (pool_size, max_metadata): new objects go untracked until there is some",
-            Self::TableFull => "the stack table is full (max_stacks): objects with new stacks go untracked until there is room",
+            Self::TableFull => "the stack table is full (max_stacks), or that of task names: objects with new ones go untracked until there is room",
             Self::Nmi => "an object allocated in an NMI went untracked",
             Self::MissedFree => "a free was missed: objects that the allocator holds as free are not reported",
         }

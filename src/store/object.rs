@@ -2,13 +2,15 @@
 
 //! A tracked object, whichever allocator it is from.
 
-use super::frames::Contents;
+use super::frames::{Contents, SlabFrame};
 use super::Store;
 use crate::engine::geometry::Geometry;
 use crate::engine::ranges::Span;
 use crate::engine::record::{Entry, Flags, Record};
 use crate::engine::report::Kind;
+use crate::engine::slots::Place;
 use crate::engine::PAGE_SIZE;
+use crate::sys::constants::MODULES_VADDR;
 use crate::sys::cpu;
 use crate::sys::memory::{self, Pfn};
 
@@ -105,14 +107,11 @@ impl Store {
     }
 
     fn find_in_slab(&self, address: usize) -> Option<Object<'_>> {
-        let geometry = self.geometry(address)?;
-        let start = geometry.containing(address)?;
-        Object::in_slab(self.slab_record(start)?, start, geometry)
+        let place = Place::find(address, |address| self.slab_page(address))?;
+        Object::in_slab(place.record, place.start, place.geometry)
     }
 
     fn find_extent(&self, address: usize) -> Option<Object<'_>> {
-        /// How far into a vmalloc area an address may be.
-        const REACH: usize = 1024;
         if memory::direct_map().contains(address) {
             let head = Pfn::at(address).head().address();
             return self
@@ -120,38 +119,20 @@ impl Store {
                 .or_else(|| self.extent_at(head))?
                 .object();
         }
+        if !memory::is_vmalloc(address) && address < MODULES_VADDR {
+            return None;
+        }
         // A guard page lies before each area.
-        (0..REACH)
-            .map(|pages| address.wrapping_sub(pages * PAGE_SIZE))
-            .take_while(|&page| Pfn::behind(page).is_some())
+        core::iter::successors(Some(address), |page| page.checked_sub(PAGE_SIZE))
+            .take_while(|&page| Pfn::behind(page).is_some_and(|pfn| self.frames.get(pfn).is_some()))
             .find_map(|page| self.extent_at(page))?
             .object()
     }
 
-    /// The layout of the slab page that holds `address`, if a tracked object may lie in it.
+    /// The slab page that holds `address`, if a tracked object may lie in it.
     #[inline(always)]
-    pub(crate) fn geometry(&self, address: usize) -> Option<Geometry> {
-        self.frames.get(Pfn::at(address))?.slab_geometry()
-    }
-
-    /// The slot that `address` points into, and the place for its record.
-    #[inline(always)]
-    pub(crate) fn slab_object(&self, address: usize) -> Option<(Span, &Record)> {
-        let mut frame = self.frames.get(Pfn::at(address))?;
-        let geometry = frame.slab_geometry()?;
-        let start = geometry.containing(address)?;
-        if start ^ address >= PAGE_SIZE {
-            frame = self.frames.get(Pfn::at(start))?;
-        }
-        let end = start.wrapping_add(geometry.reach());
-        Some((Span { start, end }, frame.slab_record(start, geometry)?))
-    }
-
-    /// The place for the record of the slab object at `start`.
-    #[inline(always)]
-    pub(crate) fn slab_record(&self, start: usize) -> Option<&Record> {
-        let frame = self.frames.get(Pfn::at(start))?;
-        frame.slab_record(start, frame.geometry())
+    pub(crate) fn slab_page(&self, address: usize) -> Option<SlabFrame<'_>> {
+        self.frames.get(Pfn::at(address))?.slab_page()
     }
 
     /// The records of the objects that start in a slab page, which may be none.

@@ -37,7 +37,7 @@ pub(crate) enum Lookup<'a> {
 impl Store {
     /// # Safety
     ///
-    /// `address` is no slab object, or one that stays allocated while the result is used.
+    /// `address` is in no slab page, or is an object that stays allocated while the result is used.
     #[inline(always)]
     pub(crate) unsafe fn look_up(&self, address: usize) -> Lookup<'_> {
         let Some(frame) = self.frames.get(Pfn::at(address)) else {

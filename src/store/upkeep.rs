@@ -15,7 +15,7 @@ use crate::settings::{self, Mode};
 use crate::sys::private::List;
 use crate::sys::watch::{Event, Observer, Watch};
 use crate::sys::worker::{Bell, Job, Worker};
-use crate::sys::{probe, task};
+use crate::sys::{clock, probe, task};
 
 /// Runs for as long as the store's records may be read.
 pub(crate) struct Upkeep {
@@ -91,17 +91,23 @@ impl Job for Tidy {
         const MANY_RETIRED: usize = 1024;
 
         store.losses.announce();
-        // These fail only for lack of memory, or at unloading. The next run tries again.
+        // These fail only for lack of memory, or when the detector is turned off. The next run tries again.
         let _ = store.frames.cover_ram();
         let is_crowded = store.stacks.interner.is_nearly_full() || store.names.0.is_nearly_full();
+        let mut rest_ms = 0;
         if is_crowded || store.symbols.lock().retired >= MANY_RETIRED {
-            let _ = store.walk().and_then(|walk| collect(&walk));
+            if let Ok(walk) = store.walk() {
+                let started = clock::nanoseconds();
+                let _ = collect(&walk);
+                // A table may stay crowded for good. Spend at most a tenth of the time on it.
+                rest_ms = clock::nanoseconds().wrapping_sub(started) / 100_000;
+            }
         }
         if store.pool.is_worth_trimming() {
             // SAFETY: This is the only walk, and it holds nothing.
             let _ = store.walk().map(|_walk| unsafe { store.pool.trim() });
         }
-        store.tidy.ring_within(2000);
+        store.tidy.ring_within(rest_ms.clamp(2000, 60_000) as u32);
     }
 }
 

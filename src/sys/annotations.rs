@@ -70,6 +70,17 @@ extern "C" fn kml_annotate(operation: c_uint, address: usize, size: usize, argum
     }
 }
 
+/// The exported symbol. Drivers can no longer look it up once this is dropped.
+pub(crate) struct Export;
+
+impl Drop for Export {
+    fn drop(&mut self) {
+        // SAFETY: This is dropped only when the module is unloading or has failed to load. No
+        // driver holds a reference to it then, so none will look the symbol up to put one back.
+        unsafe { glue::kml_withdraw_export() };
+    }
+}
+
 /// Passes annotations to a store while it lives.
 pub(crate) struct Annotations {
     _target: Arc<Store>,

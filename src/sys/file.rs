@@ -26,6 +26,8 @@ pub(crate) trait File: Sized + Send + Unpin {
     const MAX_WRITE: usize = 0;
     /// Whether a write starts the reading again from the first record.
     const WRITE_REWINDS: bool = false;
+    /// A file that can fail with `EAGAIN` must not be: a seek would try again for ever.
+    const IS_SEEKABLE: bool = true;
 
     fn open(owner: Arc<Self::Owner>) -> Result<Self>;
 
@@ -99,6 +101,11 @@ impl<F: File> Operations<F> {
     /// Only the VFS calls this, on a file with these operations.
     unsafe extern "C" fn open(inode: *mut bindings::inode, file: *mut bindings::file) -> c_int {
         from_result(|| {
+            // An open file could not keep a module that fails to load from being freed.
+            // SAFETY: This only reads the module's state.
+            if unsafe { glue::kml_is_loading() } {
+                return Err(ENOENT);
+            }
             // SAFETY: The inode's data is from `Arc::as_ptr`, and the registration keeps that
             // `Arc` until the file is removed, which waits for this call.
             let owner =
@@ -108,6 +115,9 @@ impl<F: File> Operations<F> {
             // moved out of, and `release` takes it back.
             unsafe {
                 to_result(bindings::seq_open(file, Self::SEQUENCE))?;
+                if !F::IS_SEEKABLE {
+                    bindings::nonseekable_open(inode, file);
+                }
                 let sequence = (*file).private_data.cast::<bindings::seq_file>();
                 (*sequence).private = PrivateBox::into_raw(Pin::into_inner_unchecked(state)).cast();
             }
@@ -147,7 +157,7 @@ impl<F: File> Operations<F> {
         let mut file = state.lock();
         match file.prepare(index, flags & bindings::O_NONBLOCK == 0) {
             Ok(()) => Self::token(&file, index),
-            Err(error) if error == EINTR => ERESTARTSYS.to_ptr(),
+            Err(error) if error == EINTR && task::has_signal() => ERESTARTSYS.to_ptr(),
             Err(error) => error.to_ptr(),
         }
     }
@@ -276,7 +286,8 @@ impl<T: Send + Sync> Node<T> {
     /// The module's one file in `/proc`, which root can read.
     pub(crate) fn proc_file<F: File<Owner = T>>(name: &CStr, owner: Arc<T>) -> Result<Self> {
         let operations = ptr::from_ref(Operations::<F>::FILE).cast();
-        // SAFETY: The operations expect this data, which is kept until the file is removed.
+        // SAFETY: The operations expect this data, which is kept until the file is removed. The
+        // glue refuses a second file, which would change the first one's operations.
         let entry = unsafe { glue::kml_proc_create(name.as_char_ptr(), operations, data(&owner)) };
         let raw = Raw::Proc(NonNull::new(entry).ok_or(ENOMEM)?.as_ptr());
         Ok(Self { raw, owner })

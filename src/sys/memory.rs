@@ -2,8 +2,10 @@
 
 //! Reading memory that belongs to others.
 //!
-//! Everything is read through the direct map, which holds no registers, by a copy that survives a
-//! fault. So no address, however wild or stale, can crash the kernel or touch a device.
+//! Everything is read through the direct map, by a copy that survives a fault, and only from pages
+//! that are online RAM and not known to be poisoned. So an address may be wild or stale.
+
+use core::sync::atomic::{AtomicUsize, Ordering};
 
 use kernel::bindings;
 use kernel::prelude::*;
@@ -87,7 +89,8 @@ impl Pfn {
     #[inline(always)]
     pub(crate) fn page(self) -> Option<Page> {
         let mut page = core::mem::MaybeUninit::uninit();
-        // SAFETY: This checks that the frame is online, and fills `page` in if it is.
+        // SAFETY: This checks that the frame is online, and fills `page` in if it is. Memory is
+        // not unplugged during a walk, nor while a hook is asking about its own object.
         unsafe { glue::kml_page(self.0, page.as_mut_ptr()).then(|| Page(page.assume_init())) }
     }
 }
@@ -162,39 +165,54 @@ pub(crate) fn list(head: usize, limit: usize) -> impl Iterator<Item = usize> {
         .take(limit)
 }
 
-/// The bounds of the direct map, for many reads.
-#[derive(Clone, Copy)]
-pub(crate) struct DirectMap {
+/// Reads from the direct map without a look at each page, for as long as none is poisoned.
+///
+/// It is for an allocator's objects, and for pages that were just seen to be in use. Only a
+/// hardware error can have made those unsafe to read.
+pub(crate) struct Trusted {
     start: usize,
-    size: usize,
+    size: AtomicUsize,
 }
 
-impl DirectMap {
-    pub(crate) const NONE: Self = Self { start: 0, size: 0 };
-
-    #[inline(always)]
-    pub(crate) fn now() -> Self {
+impl Trusted {
+    pub(crate) fn new() -> Self {
         let span = direct_map();
-        Self {
+        let this = Self {
             start: span.start,
-            size: span.size(),
+            size: AtomicUsize::new(span.size()),
+        };
+        this.refresh();
+        this
+    }
+
+    /// Takes note of any hardware error since the last call.
+    pub(crate) fn refresh(&self) {
+        // SAFETY: This only reads counters.
+        if unsafe { glue::kml_any_poison() } {
+            self.revoke();
         }
     }
 
-    /// Copies words, whose pages the caller has seen to be readable. `None` if they are elsewhere.
+    /// Has every read check its page from now on.
+    pub(crate) fn revoke(&self) {
+        self.size.store(0, Ordering::Relaxed);
+    }
+
+    /// Like [`read`].
     #[inline(always)]
-    pub(crate) fn read(self, address: usize, words: &mut [usize]) -> Option<bool> {
-        let (to, count) = (words.as_mut_ptr().cast(), words.len());
-        let is_inside = address.wrapping_sub(self.start) < self.size;
-        // SAFETY: The source starts in the direct map, and the copy stops at a fault. `words` is
-        // valid for writing that many.
-        is_inside.then(|| unsafe { glue::kml_read(to, address, count) })
+    pub(crate) fn read(&self, address: usize, words: &mut [usize]) -> bool {
+        match address.wrapping_sub(self.start) < self.size.load(Ordering::Relaxed) {
+            true => copy(address, words),
+            false => read(address, words),
+        }
     }
 }
 
-/// Like [`DirectMap::read`], for one read.
-pub(crate) fn read_direct(address: usize, words: &mut [usize]) -> bool {
-    DirectMap::now().read(address, words) == Some(true)
+/// `address` is in the direct map, in RAM that may be read.
+#[inline(always)]
+fn copy(address: usize, words: &mut [usize]) -> bool {
+    // SAFETY: The copy stops at a fault, and `words` is valid for writing that many.
+    unsafe { glue::kml_read(words.as_mut_ptr().cast(), address, words.len()) }
 }
 
 /// The place in the direct map of any kernel address, if that is RAM that may be read.
@@ -207,7 +225,20 @@ pub(crate) fn to_direct(address: usize) -> Option<usize> {
 /// Copies words from within one page, at any kernel address.
 #[inline(never)]
 pub(crate) fn read(address: usize, words: &mut [usize]) -> bool {
-    to_direct(address).is_some_and(|direct| read_direct(direct, words))
+    to_direct(address).is_some_and(|direct| direct_map().contains(direct) && copy(direct, words))
+}
+
+/// Like [`read`], for aligned words that may lie across pages.
+pub(crate) fn read_across(address: usize, mut words: &mut [usize]) -> bool {
+    address % WORD == 0
+        && (Span::new(address, size_of_val(words)).pieces(PAGE_SIZE)).all(|piece| {
+            (core::mem::take(&mut words).split_at_mut_checked(piece.size() / WORD)).is_some_and(
+                |(first, rest)| {
+                    words = rest;
+                    read(piece.start, first)
+                },
+            )
+        })
 }
 
 /// The aligned word at any kernel address.
@@ -241,6 +272,8 @@ pub(crate) fn read_bytes(address: usize, bytes: &mut [u8]) -> &[u8] {
 pub(crate) enum Region {
     Ram = glue::KML_REGION_RAM,
     CrashKernel = glue::KML_REGION_CRASH_KERNEL,
+    /// The window of an old AMD IOMMU, which may be laid over RAM. Reading it can crash the machine.
+    Aperture = glue::KML_REGION_APERTURE,
 }
 
 impl Region {
@@ -300,10 +333,10 @@ pub(crate) fn total_bytes() -> usize {
     unsafe { glue::kml_total_pages() << PAGE_SHIFT }
 }
 
-/// Whether any page has had a hardware error.
-pub(crate) fn any_poison() -> bool {
-    // SAFETY: This only reads counters.
-    unsafe { glue::kml_any_poison() }
+/// The address of a variable of KFENCE's, if the kernel has that.
+pub(super) fn kfence_anchor() -> Option<usize> {
+    // SAFETY: This only takes an address.
+    Some(unsafe { glue::kml_kfence_anchor() }).filter(|&address| address != 0)
 }
 
 pub(crate) fn is_kfence(address: usize) -> bool {

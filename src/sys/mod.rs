@@ -5,6 +5,7 @@
 pub(crate) mod annotations;
 pub(crate) mod clock;
 pub(crate) mod cpu;
+pub(crate) mod crew;
 pub(crate) mod file;
 pub(crate) mod lock;
 pub(crate) mod memory;

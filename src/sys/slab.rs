@@ -6,7 +6,7 @@ use core::num::NonZeroUsize;
 
 use super::constants::{SLAB_GUARDS_SLACK, SLAB_KEEPS_CONTENTS, SLAB_UNTRACED};
 use super::layout::*;
-use super::memory::{self, peek, peek_u32, Fact, Page, Pfn};
+use super::memory::{self, peek, peek_u32, Fact, Page, Pfn, Trusted};
 use super::{cpu, glue};
 use crate::engine::escape::until_nul;
 use crate::engine::geometry::Geometry;
@@ -64,7 +64,7 @@ impl Cache {
         } / WORD
             + 1;
         let mut words = [0; WORDS];
-        if !memory::read_direct(memory::to_direct(self.0)?, &mut words) {
+        if !memory::read_across(self.0, &mut words) {
             return None;
         }
         let word = |offset: usize| words.get(offset / WORD).copied();
@@ -165,7 +165,12 @@ impl Shape {
     /// The indices of the objects on the free list of `slab`, which begins with `page`.
     ///
     /// The list changes without a lock, so it ends at the first link that leads nowhere sensible.
-    pub(crate) fn free_list(self, page: &Page, slab: Span) -> impl Iterator<Item = usize> {
+    pub(crate) fn free_list<'a>(
+        self,
+        page: &Page,
+        slab: Span,
+        memory: &'a Trusted,
+    ) -> impl Iterator<Item = usize> + use<'a> {
         let first = slab.start.wrapping_add(self.padding);
         let count = slab.size() / self.stride;
         let mut object = page.word_at(SLAB_FREELIST);
@@ -177,7 +182,7 @@ impl Shape {
             if offset % self.stride != 0
                 || index >= count
                 || !slab.contains(link)
-                || !memory::read_direct(link, &mut word)
+                || !memory.read(link, &mut word)
             {
                 return None;
             }
@@ -207,7 +212,7 @@ impl Sheaf {
     pub(crate) fn free_objects(self, buffer: &mut [usize]) -> &[usize] {
         let count = peek_u32(self.address.wrapping_add(SLAB_SHEAF_SIZE)).unwrap_or(0) as usize;
         let count = count.min(self.capacity).min(buffer.len());
-        match memory::read_direct(self.array().start, &mut buffer[..count]) {
+        match memory::read_across(self.array().start, &mut buffer[..count]) {
             true => &buffer[..count],
             false => &[],
         }

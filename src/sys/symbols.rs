@@ -79,6 +79,7 @@ pub(crate) struct Variables {
     pub(crate) percpu_reserved_chunk: usize,
     pub(crate) percpu_unit_offsets: usize,
     pub(crate) vmap_area_cache: usize,
+    pub(crate) kfence_metadata: Option<usize>,
     /// The rest are per-CPU.
     pub(crate) irq_stack_top: usize,
     pub(crate) idle_task: usize,
@@ -123,6 +124,9 @@ impl Variables {
             &find_near(&raw const bindings::mem_section as usize, names),
         )?;
 
+        let kfence_metadata =
+            memory::kfence_anchor().and_then(|anchor| find_near(anchor, ["kfence_metadata"])[0]);
+
         let names @ [top, idle, cached, ..] = [
             "hardirq_stack_ptr",
             "idle_threads",
@@ -146,6 +150,7 @@ impl Variables {
             percpu_reserved_chunk: reserved.start,
             percpu_unit_offsets: units.start,
             vmap_area_cache: vmap_area_cache.start,
+            kfence_metadata: kfence_metadata.map(|span| span.start),
             irq_stack_top: top.start,
             idle_task: idle.start,
             cached_stacks,

@@ -2,7 +2,7 @@
 
 //! Tasks: the current one, and all of them as a scan sees them.
 
-use core::sync::atomic::{AtomicBool, Ordering};
+use core::sync::atomic::{AtomicUsize, Ordering};
 
 use kernel::bindings;
 use kernel::prelude::*;
@@ -58,11 +58,31 @@ pub(crate) fn first_task() -> usize {
     &raw const bindings::init_task as usize
 }
 
-static UNLOADING: AtomicBool = AtomicBool::new(false);
+static INTERRUPTIONS: AtomicUsize = AtomicUsize::new(0);
 
-/// Makes every later [`pause`] fail, which ends long work that no signal can reach.
-pub(crate) fn interrupt_all() {
-    UNLOADING.store(true, Ordering::Relaxed);
+/// Makes every [`pause`] fail while it lives, which ends long work that no signal can reach.
+pub(crate) struct Interruption(());
+
+impl Interruption {
+    pub(crate) fn new() -> Self {
+        INTERRUPTIONS.fetch_add(1, Ordering::Relaxed);
+        Self(())
+    }
+
+    pub(crate) fn forever(self) {
+        core::mem::forget(self);
+    }
+}
+
+impl Drop for Interruption {
+    fn drop(&mut self) {
+        INTERRUPTIONS.fetch_sub(1, Ordering::Relaxed);
+    }
+}
+
+pub(crate) fn has_signal() -> bool {
+    // SAFETY: This only reads the current task's flags.
+    unsafe { glue::kml_interrupted() }
 }
 
 /// Lets other tasks run. May sleep.
@@ -74,8 +94,7 @@ pub(crate) fn give_way() {
 /// Lets other tasks run, and fails with `EINTR` if the work should end. May sleep.
 pub(crate) fn pause() -> Result {
     give_way();
-    // SAFETY: This only reads the current task's flags.
-    if unsafe { glue::kml_interrupted() } || UNLOADING.load(Ordering::Relaxed) {
+    if has_signal() || INTERRUPTIONS.load(Ordering::Relaxed) > 0 {
         return Err(EINTR);
     }
     Ok(())
@@ -83,6 +102,8 @@ pub(crate) fn pause() -> Result {
 
 /// Clears the stack below the caller. A later frame may leave parts of it as they are, and then
 /// the addresses that the detector handled there would pass for references.
+///
+/// It needs 6 KiB, so it is for the detector's outermost frames.
 pub(crate) fn wipe_stack() {
     // SAFETY: This only writes to frames of its own, 6 KiB in all.
     unsafe { glue::kml_wipe_stack() };

@@ -147,8 +147,9 @@ impl<T: SlabHooks + PageHooks + PerCpuHooks> Tracepoints<T> {
         let mut this = Self { hooked, hooks };
         for (name, probe) in NAMES.into_iter().zip(probes) {
             let tracepoint = find(name)?;
-            // SAFETY: Each probe has its tracepoint's prototype, which `glue/probes.c` checks,
-            // and expects this data. `drop` unregisters it before the data goes.
+            // SAFETY: Each probe has the ABI of its tracepoint's prototype, which `glue/probes.c`
+            // checks, and the build refuses CFI. Each expects this data, and `drop`
+            // unregisters it before the data goes.
             to_result(unsafe {
                 bindings::tracepoint_probe_register(tracepoint.cast(), probe, this.data())
             })?;

@@ -4,6 +4,7 @@
 //! kernel's unwinder.
 
 use core::arch::asm;
+use core::marker::PhantomData;
 use core::sync::atomic::{AtomicU64, Ordering};
 
 use kernel::prelude::*;
@@ -52,6 +53,7 @@ pub(crate) fn here() -> Frame {
 pub(crate) struct OwnStack {
     start: usize,
     size: usize,
+    _not_send: PhantomData<*const ()>,
 }
 
 impl Stack for OwnStack {
@@ -174,6 +176,7 @@ impl Unwinder {
         OwnStack {
             start: sp,
             size: top.wrapping_sub(sp),
+            _not_send: PhantomData,
         }
     }
 
@@ -219,7 +222,8 @@ impl Unwinder {
     fn experiment(&self, ip: usize) -> Rule {
         let Frame { ip, sp, bp } = self.bench.start(ip);
         let mut frame = glue::kml_frame { ip, sp, bp };
-        // SAFETY: The bench has that many words, and the unwinder checks each read against it.
+        // SAFETY: The bench has that many words, and the unwinder reads only from it and from this
+        // CPU's real stacks.
         match unsafe { glue::kml_unwind_step(&mut frame, self.bench.0.as_ptr(), Bench::WORDS) } {
             glue::KML_STEP_CALLER => {
                 let glue::kml_frame { ip, sp, bp } = frame;

@@ -27,6 +27,29 @@ test_alloc_makes_objects_out_of_a_withdrawn_slab_object() {
 	judge alloc_in_slab lost child_of_lost
 }
 
+# The log would name an object that the report can no longer find.
+assert_object_goes_with_its_arena() {
+	step free_arena
+	step control
+	scan 2
+	assert_reported control
+	assert_lacks "$(kernel_log)" "$(addresses in_arena)"
+}
+
+test_declared_object_goes_with_its_arena() {
+	load_detector verbose=1
+	use_fixture annotated
+	step alloc_in_arena
+	assert_object_goes_with_its_arena
+}
+
+test_declared_object_goes_with_an_arena_that_was_not_tracked() {
+	load_detector verbose=1 max_size=4096
+	use_fixture annotated
+	step alloc_in_arena
+	assert_object_goes_with_its_arena
+}
+
 test_min_count_sets_the_pointers_needed() {
 	judge min_count child_of_ignored has_one_of_two
 }
@@ -83,6 +106,10 @@ test_ignore_percpu_spares_an_area_but_not_its_children() {
 
 test_scan_area_limits_where_pointers_count() {
 	judge scan_area outside
+}
+
+test_scan_area_counts_megabytes_into_an_object() {
+	judge scan_area_far outside
 }
 
 test_no_scan_hides_an_objects_pointers_but_not_the_object() {

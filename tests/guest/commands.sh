@@ -199,3 +199,11 @@ test_refused_commands_are_logged_at_a_limited_rate() {
 	assert_between "$(kernel_log | grep -c frobnicate)" 1 150 "lines logged for 500"
 	assert_finds_planted_leak
 }
+
+# Seeking in a sequential file reads it, and this one ends only when the events do.
+test_trace_cannot_be_sought_in() {
+	load_detector
+	# shellcheck disable=SC2016 # Perl expands these
+	assert_fails 'Illegal seek' perl -e 'open(TRACE, "<", $ARGV[0]) && sysseek(TRACE, 1 << 40, 0) or die "$!\n"' \
+		"$KMEMLEAK.d/trace"
+}

@@ -84,6 +84,16 @@ bool kml_interrupted(void)
 	return signal_pending(current);
 }
 
+bool kml_is_kthread(void)
+{
+	return current->flags & PF_KTHREAD;
+}
+
+unsigned int kml_cpus_allowed(void)
+{
+	return cpumask_weight_and(&current->cpus_mask, cpu_online_mask);
+}
+
 bool kml_log_allowed(void)
 {
 	static DEFINE_RATELIMIT_STATE(limit, DEFAULT_RATELIMIT_INTERVAL, 5 * DEFAULT_RATELIMIT_BURST);

@@ -15,6 +15,8 @@ void *kml_proc_create(const char *name, const void *file_operations, void *data)
 {
 	const struct file_operations *from = file_operations;
 
+	if (proc_operations.proc_open)
+		return NULL;
 	proc_operations = (struct proc_ops){
 		.proc_open = from->open,
 		.proc_read = from->read,

@@ -23,6 +23,8 @@ void *kml_alloc_percpu(unsigned long size, unsigned long align);
 void kml_free_percpu(void *pointer);
 void kml_yield(void);
 _Bool kml_interrupted(void);
+_Bool kml_is_kthread(void);
+unsigned int kml_cpus_allowed(void);
 _Bool kml_log_allowed(void);
 void kml_wipe_stack(void);
 
@@ -73,6 +75,7 @@ struct kml_page {
 enum kml_region {
 	KML_REGION_RAM,
 	KML_REGION_CRASH_KERNEL,
+	KML_REGION_APERTURE,
 };
 
 typedef void (*kml_region_fn)(void *data, unsigned long start, unsigned long end);
@@ -86,6 +89,7 @@ _Bool kml_read(void *to, unsigned long from, unsigned long words);
 void kml_regions(enum kml_region region, kml_region_fn found, void *data);
 unsigned long kml_total_pages(void);
 _Bool kml_any_poison(void);
+unsigned long kml_kfence_anchor(void);
 _Bool kml_is_kfence(unsigned long address);
 _Bool kml_is_vmalloc(unsigned long address);
 _Bool kml_is_quarantined(unsigned long address);
@@ -124,6 +128,8 @@ void kml_unwatch(struct kml_watcher *watcher);
 void kml_this_module(struct kml_module *module);
 _Bool kml_is_module_text(unsigned long address);
 _Bool kml_module_is_loaded(const char *name, unsigned long length);
+_Bool kml_is_loading(void);
+void kml_withdraw_export(void);
 int kml_symbol(char *text, unsigned long address);
 
 /* probes.c */
@@ -171,6 +177,10 @@ void kml_worker_start(struct kml_worker *worker, kml_work_fn work, void *data);
 void kml_worker_stop(struct kml_worker *worker);
 void kml_worker_wake(struct kml_worker *worker);
 void kml_worker_wake_after(struct kml_worker *worker, unsigned int ms);
+
+struct kml_helper;
+struct kml_helper *kml_helper_start(kml_work_fn work, void *data);
+void kml_helper_end(struct kml_helper *helper);
 
 /* files.c */
 

@@ -8,3 +8,9 @@
 #include "percpu-internal.h"
 
 struct pcpu_chunk *kml_keep_pcpu_chunk;
+
+#ifdef CONFIG_KFENCE
+#include "kfence/kfence.h"
+
+struct kfence_metadata *kml_keep_kfence_metadata;
+#endif

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 /* Physical memory, its descriptors, and the detector's own share of it. */
 
+#include <linux/bitfield.h>
 #include <linux/crc32.h>
 #include <linux/gfp.h>
 #include <linux/ioport.h>
@@ -12,7 +13,9 @@
 #include <linux/sort.h>
 #include <linux/uaccess.h>
 #include <linux/vmalloc.h>
+#include <asm/amd/nb.h>
 #include <asm/asm.h>
+#include <asm/gart.h>
 
 #include "glue.h"
 
@@ -155,6 +158,23 @@ static int found_region(struct resource *resource, void *data)
 	return 0;
 }
 
+static void find_aperture(kml_region_fn found, void *data)
+{
+#ifdef CONFIG_GART_IOMMU
+	struct amd_northbridge *bridge = node_to_amd_nb(0);
+	u32 control, base;
+	u64 start;
+
+	if (!bridge || !amd_nb_has_feature(AMD_NB_GART) ||
+	    pci_read_config_dword(bridge->misc, AMD64_GARTAPERTURECTL, &control) ||
+	    pci_read_config_dword(bridge->misc, AMD64_GARTAPERTUREBASE, &base) || !(control & GARTEN))
+		return;
+	/* Both are in units of 32 MiB. */
+	start = (u64)(base & GENMASK(14, 0)) * SZ_32M;
+	found(data, start, start + ((u64)SZ_32M << FIELD_GET(GENMASK(3, 1), control)));
+#endif
+}
+
 void kml_regions(enum kml_region region, kml_region_fn found, void *data)
 {
 	struct region_walk walk = { found, data };
@@ -166,6 +186,9 @@ void kml_regions(enum kml_region region, kml_region_fn found, void *data)
 		break;
 	case KML_REGION_CRASH_KERNEL:
 		walk_iomem_res_desc(IORES_DESC_CRASH_KERNEL, IORESOURCE_MEM, 0, -1, &walk, found_region);
+		break;
+	case KML_REGION_APERTURE:
+		find_aperture(found, data);
 		break;
 	}
 }
@@ -185,6 +208,16 @@ bool kml_any_poison(void)
 			return true;
 #endif
 	return false;
+}
+
+/* Returns 0 without KFENCE. */
+unsigned long kml_kfence_anchor(void)
+{
+#ifdef CONFIG_KFENCE
+	return (unsigned long)&__kfence_pool;
+#else
+	return 0;
+#endif
 }
 
 bool kml_is_kfence(unsigned long address)

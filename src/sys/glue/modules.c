@@ -120,6 +120,11 @@ bool kml_module_is_loaded(const char *name, unsigned long length)
 	return false;
 }
 
+bool kml_is_loading(void)
+{
+	return READ_ONCE(THIS_MODULE->state) == MODULE_STATE_COMING;
+}
+
 int kml_symbol(char *text, unsigned long address)
 {
 	return sprint_symbol(text, address);
@@ -132,3 +137,13 @@ void kmemleak_rs_annotate(unsigned int operation, unsigned long address, unsigne
 	kml_annotate(operation, address, size, argument);
 }
 EXPORT_SYMBOL_GPL(kmemleak_rs_annotate);
+
+/*
+ * __symbol_get() is a BUG() if the module becomes UNFORMED between its finding
+ * the symbol and taking the reference, and no grace period comes before that.
+ */
+void kml_withdraw_export(void)
+{
+	WRITE_ONCE(THIS_MODULE->num_syms, 0);
+	synchronize_rcu();
+}

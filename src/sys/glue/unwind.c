@@ -21,8 +21,11 @@ enum kml_step kml_unwind_step(struct kml_frame *frame, const unsigned long *stac
 		.sp = frame->sp,
 		.bp = frame->bp,
 	};
-	bool more = unwind_next_frame(&state);
+	bool more;
 
+	/* A rule that leads off this stack has the unwinder look at the CPU's own. */
+	scoped_guard(preempt)
+		more = unwind_next_frame(&state);
 	if (unwind_error(&state))
 		return KML_STEP_FAILED;
 	if (!more || state.regs)

@@ -66,3 +66,36 @@ void kml_worker_wake_after(struct kml_worker *worker, unsigned int ms)
 {
 	queue_delayed_work(system_dfl_wq, &worker->work, msecs_to_jiffies(ms));
 }
+
+struct kml_helper {
+	struct work_struct work;
+	kml_work_fn run;
+	void *data;
+};
+
+static void help(struct work_struct *work)
+{
+	struct kml_helper *helper = container_of(work, struct kml_helper, work);
+
+	helper->run(helper->data);
+}
+
+/* Runs once. Its lockdep class is not the workers', which take locks that its caller holds. */
+struct kml_helper *kml_helper_start(kml_work_fn run, void *data)
+{
+	struct kml_helper *helper = kzalloc(sizeof(*helper), GFP_NOWAIT);
+
+	if (helper) {
+		helper->run = run;
+		helper->data = data;
+		INIT_WORK(&helper->work, help);
+		queue_work(system_dfl_wq, &helper->work);
+	}
+	return helper;
+}
+
+void kml_helper_end(struct kml_helper *helper)
+{
+	cancel_work_sync(&helper->work);
+	kfree(helper);
+}

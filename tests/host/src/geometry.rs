@@ -75,6 +75,7 @@ fn the_objects_that_start_in_a_page_are_numbered_from_zero() {
             let here = (slab.starts(BASE)).filter(|start| start / PAGE_SIZE == address / PAGE_SIZE);
             for (index, start) in here.enumerate() {
                 assert_eq!(geometry.index(start), index, "{slab:?}");
+                assert_eq!(geometry.locate(start), (Some(index), 0), "{slab:?}");
                 assert_eq!(geometry.start(address, index), start, "{slab:?}");
             }
         }

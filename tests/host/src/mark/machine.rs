@@ -12,6 +12,7 @@ use crate::engine::geometry::Geometry;
 use crate::engine::mark::{Holder, Index, Link, List, Marker, Memory, Region, Unit};
 use crate::engine::ranges::Span;
 use crate::engine::record::{Flags, Record};
+use crate::engine::slots::SlabPage;
 use crate::engine::{PAGE_SIZE, PAGE_WORDS, WORD};
 use crate::record::live;
 
@@ -68,17 +69,26 @@ pub struct Machine<'a> {
     pub freed_on_read: Option<(usize, usize)>,
 }
 
+#[derive(Clone, Copy)]
+struct Page<'a>(&'a Machine<'a>, usize);
+
+impl<'a> SlabPage<'a> for Page<'a> {
+    fn geometry(self) -> Geometry {
+        self.0.geometries[&self.1]
+    }
+
+    fn record(self, index: usize) -> Option<&'a Record> {
+        Some(&self.0.records[*self.0.slots.get(&(self.1, index))?])
+    }
+}
+
 impl Memory for Machine<'_> {
     type Error = Stop;
     type List<T> = Bounded<T>;
 
-    fn geometry(&self, address: usize) -> Option<Geometry> {
-        self.geometries.get(&(address / PAGE_SIZE)).copied()
-    }
-
-    fn record(&self, start: usize) -> Option<&Record> {
-        let slot = (start / PAGE_SIZE, self.geometry(start)?.index(start));
-        self.slots.get(&slot).map(|&object| &self.records[object])
+    fn slab_page(&self, address: usize) -> Option<impl SlabPage<'_>> {
+        let number = address / PAGE_SIZE;
+        (self.geometries.contains_key(&number)).then_some(Page(self, number))
     }
 
     fn read(&self, address: usize, words: &mut [usize]) -> bool {
@@ -145,7 +155,7 @@ impl<'a> Machine<'a> {
             .map(|(object, record)| Region {
                 span: object.span,
                 record,
-                wanted: Cell::new(object.min_count),
+                wanted: object.min_count.into(),
                 is_vmalloc: object.home == Home::Vmalloc,
             })
             .collect();
@@ -153,8 +163,7 @@ impl<'a> Machine<'a> {
         regions
     }
 
-    /// Hands `work` a marker that has seen nothing yet.
-    pub fn with_marker<R>(&self, explain: bool, work: impl FnOnce(Marker<'_, Self>) -> R) -> R {
+    fn with_index<R>(&self, work: impl FnOnce(Index<'_>) -> R) -> R {
         let cpu_offsets: Vec<usize> = (0..self.heap.cpus).map(cpu_offset).collect();
         let unit = |chunk, offset| Unit {
             span: Span::new(chunk, CHUNK_SIZE).moved(offset),
@@ -172,17 +181,48 @@ impl<'a> Machine<'a> {
             areas: &self.heap.areas,
             slab_floor: SLABS,
         };
-        work(Marker::new(self, index, &mut [0; PAGE_WORDS], explain))
+        work(index)
+    }
+
+    /// Hands `work` a marker that has seen nothing yet.
+    pub fn with_marker<R>(&self, explain: bool, work: impl FnOnce(Marker<'_, Self>) -> R) -> R {
+        self.with_index(|index| work(Marker::new(self, index, &mut [0; PAGE_WORDS], explain)))
+    }
+
+    fn keep_all(&self, marker: &mut Marker<'_, Self>) -> Result<(), Stop> {
+        (self.heap.objects.iter().zip(&self.records))
+            .filter(|(object, _)| has(object, Flags::NOT_LEAK))
+            .try_for_each(|(object, record)| {
+                marker.keep(object.span, record, object.home == Home::PerCpu)
+            })
+    }
+
+    /// One whole pass, as `cpus` would make it. Gives what was put off.
+    pub fn mark_in_shares(&self, cpus: usize) -> Result<Vec<Span>, Stop> {
+        self.with_index(|index| {
+            let mut large = Vec::new();
+            for cpu in 0..cpus {
+                let buffer = &mut [0; PAGE_WORDS];
+                let mut marker = Marker::new(self, index, buffer, false);
+                marker.put_off_large();
+                self.keep_all(&mut marker)?;
+                for &root in self.heap.roots.iter().skip(cpu).step_by(cpus) {
+                    marker.root(root, Holder::Unknown)?;
+                }
+                large.extend(marker.take_large().0);
+            }
+            for &span in &large {
+                Marker::new(self, index, &mut [0; PAGE_WORDS], false)
+                    .root(span, Holder::Unknown)?;
+            }
+            Ok(large)
+        })
     }
 
     /// One whole pass. Each root is held by the task with its number.
     pub fn mark(&self, explain: bool) -> Result<Vec<Link>, Stop> {
         self.with_marker(explain, |mut marker| {
-            for (object, record) in self.heap.objects.iter().zip(&self.records) {
-                if has(object, Flags::NOT_LEAK) {
-                    marker.keep(object.span, record, object.home == Home::PerCpu)?;
-                }
-            }
+            self.keep_all(&mut marker)?;
             for (pid, &root) in (0..).zip(&self.heap.roots) {
                 marker.root(root, Holder::Task { pid })?;
             }

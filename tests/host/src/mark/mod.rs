@@ -10,7 +10,7 @@ mod random;
 
 use self::heap::*;
 use self::machine::{Machine, Stop, CAPACITY};
-use crate::engine::mark::Holder;
+use crate::engine::mark::{Holder, LARGE};
 use crate::engine::ranges::Span;
 use crate::engine::record::Flags;
 use crate::engine::{PAGE_SIZE, WORD};
@@ -223,6 +223,20 @@ fn lack_of_memory_fails_the_pass() {
             Some(Stop::NoMemory)
         );
     }
+}
+
+#[test]
+fn only_a_large_object_is_put_off_and_its_children_are_reached_later() {
+    let mut heap = slab_heap(3);
+    let large = heap.add(Home::Vmalloc, VMALLOC, LARGE);
+    let small = heap.add(Home::Vmalloc, VMALLOC + 2 * LARGE, LARGE - PAGE_SIZE);
+    heap.words
+        .extend([(large + LARGE - WORD, slot(0)), (small, slot(1))]);
+    heap.add_root(large);
+    heap.add_root(small);
+    let machine = Machine::new(&heap);
+    assert_eq!(machine.mark_in_shares(2), Ok(vec![Span::new(large, LARGE)]));
+    assert_eq!(machine.reached(), [true, true, false, true, true]);
 }
 
 #[test]

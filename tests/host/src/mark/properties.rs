@@ -34,6 +34,17 @@ fn exactly_the_reachable_objects_are_reached() {
 }
 
 #[test]
+fn markers_that_share_the_roots_reach_the_same_objects() {
+    for_each_seed(HEAPS, |rng| {
+        let heap = random::heap(rng);
+        let (alone, shared) = (Machine::new(&heap), Machine::new(&heap));
+        alone.mark(false).unwrap();
+        shared.mark_in_shares(rng.usize(1..5)).unwrap();
+        assert_eq!(shared.reached(), alone.reached());
+    });
+}
+
+#[test]
 fn only_roots_and_reached_objects_are_read_and_each_word_once() {
     for_each_seed(HEAPS / 8, |rng| {
         let heap = random::heap(rng);
