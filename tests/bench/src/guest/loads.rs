@@ -26,6 +26,10 @@ pub fn run(load: &str, detector: &Detector, recorder: &Recorder<'_>) -> Result<(
         "files" => work::prepare().and_then(|()| cost(work::files, 200, recorder)),
         "tcp" => cost(work::tcp, 20, recorder),
         "contention" => contention(recorder),
+        "sharing" => sharing(
+            detector.file().context("this detector does not scan")?,
+            recorder,
+        ),
         "heap" => heap(1_000_000, detector, recorder),
         "heap-large" => heap(10_000_000, detector, recorder),
         "report" => report(
@@ -73,7 +77,7 @@ fn pairs_at_once(cpus: usize) -> Result<f64> {
     thread::scope(|scope| {
         let on_cpu = |cpu: usize| {
             scope.spawn(move || {
-                let pinned = system::pin(cpu);
+                let pinned = system::pin(&[cpu]);
                 start.wait();
                 pinned.and_then(|()| round(fixture::pair, 1000))
             })
@@ -102,6 +106,26 @@ fn contention(recorder: &Recorder<'_>) -> Result<()> {
 fn timed(work: impl FnOnce() -> Result<()>) -> Result<Duration> {
     let start = Instant::now();
     work().map(|()| start.elapsed())
+}
+
+/// A scan uses the processors that its caller may run on. One and two take turns.
+fn sharing(file: &str, recorder: &Recorder<'_>) -> Result<()> {
+    const OBJECTS: u64 = 1_000_000;
+    let scan_on = |cpus: &[usize]| -> Result<f64> {
+        system::pin(cpus)?;
+        Ok(per_item(timed(|| system::write(file, "scan"))?, OBJECTS))
+    };
+    fixture::hold(OBJECTS)?;
+    thread::sleep(MIN_AGE);
+    scan_on(&[0, 1])?;
+    let (mut one, mut two) = (Vec::new(), Vec::new());
+    for _ in 0..7 {
+        one.push(scan_on(&[0])?);
+        two.push(scan_on(&[0, 1])?);
+    }
+    recorder.record(".1", &one);
+    recorder.record(".2", &two);
+    Ok(())
 }
 
 fn heap(objects: u64, detector: &Detector, recorder: &Recorder<'_>) -> Result<()> {

@@ -45,7 +45,7 @@ pub fn measure(kernel: &str, name: &str, loads: &[&str]) -> Result<()> {
         "about\t{kernel}\t{}",
         system::read("/proc/sys/kernel/osrelease")?.trim()
     );
-    if loads == ["contention"] {
+    if matches!(loads, ["contention" | "sharing"]) {
         println!("about\tcontention accelerator\t{}", system::accelerator());
     } else {
         println!("about\taccelerator\t{}", system::accelerator());

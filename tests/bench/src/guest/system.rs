@@ -65,11 +65,11 @@ pub fn idle_time() -> Result<f64> {
         .parse()?)
 }
 
-/// Binds the calling thread to one processor.
-pub fn pin(cpu: usize) -> Result<()> {
+/// Binds the calling thread to those processors.
+pub fn pin(cpus: &[usize]) -> Result<()> {
     let mut set = CpuSet::new();
-    set.set(cpu);
-    sched_setaffinity(None, &set).with_context(|| format!("moving to CPU {cpu}"))
+    cpus.iter().for_each(|&cpu| set.set(cpu));
+    sched_setaffinity(None, &set).with_context(|| format!("moving to CPUs {cpus:?}"))
 }
 
 pub fn accelerator() -> &'static str {

@@ -12,6 +12,7 @@ const CONTENTION: [Column; 2] = [
     ("contention.1", "On one CPU"),
     ("contention.2", "On two at once"),
 ];
+const SHARING: [Column; 2] = [("sharing.1", "On one CPU"), ("sharing.2", "On two")];
 const HEAPS: [Column; 6] = [
     ("heap.fill", "Allocate, 1M"),
     ("heap.scan", "Scan, 1M"),
@@ -36,6 +37,10 @@ pub fn tables(run: &Run<'_>) -> String {
         (
             format!("With 1,000,000 and 10,000,000 live objects, in {unit} or bytes an object:"),
             &HEAPS,
+        ),
+        (
+            "A scan of 1,000,000 live objects by the clock, in ns an object:".into(),
+            &SHARING,
         ),
         (format!("Reading the report, in {unit} a leak:"), &REPORTS),
     ];
