@@ -41,13 +41,22 @@ set_processors() {
 	for cpu in "$CPUS"/cpu[1-9]; do write_to "$cpu/online" "$1"; done
 }
 
-# Two of the four are first started after the detector is loaded.
-# qemu: -smp 4
-# append: maxcpus=2
+has_more_processors_than() {
+	local processors=("$CPUS"/cpu[0-9])
+	((${#processors[@]} > $1))
+}
+
+plug_processor() {
+	local before=("$CPUS"/cpu[0-9])
+	monitor device_add max-x86_64-cpu,socket-id=7,core-id=0,thread-id=0
+	eventually 60 has_more_processors_than ${#before[@]}
+}
+
 test_processors_are_added_and_go_offline_during_scans() {
 	local turn
 	begin
 	keep_scanning
+	plug_processor
 	set_processors 1
 	# What a processor allocated, and what is on its lists, outlasts it.
 	(
