@@ -10,10 +10,16 @@ pub(crate) fn until_nul(bytes: &[u8]) -> &[u8] {
 }
 
 fn escape(out: &mut fmt::Formatter<'_>, bytes: &[u8], prefix: &str) -> fmt::Result {
-    bytes.iter().try_for_each(|&byte| match byte {
-        b' '..=b'~' if byte != b'"' && byte != b'\\' => out.write_char(byte.into()),
-        _ => write!(out, "{prefix}{byte:02x}"),
-    })
+    let is_special = |byte: &u8| !matches!(byte, b' '..=b'~') || matches!(byte, b'"' | b'\\');
+    for run in bytes.split_inclusive(is_special) {
+        let (plain, special) = match run.split_last() {
+            Some((last, plain)) if is_special(last) => (plain, Some(last)),
+            _ => (run, None),
+        };
+        out.write_str(core::str::from_utf8(plain).unwrap_or_default())?;
+        special.map_or(Ok(()), |byte| write!(out, "{prefix}{byte:02x}"))?;
+    }
+    Ok(())
 }
 
 /// Text for a report or the log: what could end a line or a quotation becomes `\xNN`.
