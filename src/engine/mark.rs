@@ -304,7 +304,7 @@ impl<'a, M: Memory> Marker<'a, M> {
         while let Some(span) = self.shader.grays.take_last() {
             // Most objects are some whole words in one page.
             let last = span.end.wrapping_sub(WORD);
-            if (span.start ^ last) & !(PAGE_SIZE - WORD) | span.start % WORD == 0 {
+            if ((span.start ^ last) & !(PAGE_SIZE - WORD)) | (span.start % WORD) == 0 {
                 self.scan_words(span.start, span.end.wrapping_sub(span.start) / WORD)?;
             } else {
                 self.scan_first_page(span)?;
