@@ -41,22 +41,14 @@ set_processors() {
 	for cpu in "$CPUS"/cpu[1-9]; do write_to "$cpu/online" "$1"; done
 }
 
-has_more_processors_than() {
-	local processors=("$CPUS"/cpu[0-9])
-	((${#processors[@]} > $1))
-}
-
-plug_processor() {
-	local before=("$CPUS"/cpu[0-9])
-	monitor device_add max-x86_64-cpu,socket-id=7,core-id=0,thread-id=0
-	eventually 60 has_more_processors_than ${#before[@]}
-}
-
+# Two of the four are first started after the detector is loaded. Under emulation, Linux takes
+# no processor that was absent at boot.
+# qemu: -smp 4
+# append: maxcpus=2
 test_processors_are_added_and_go_offline_during_scans() {
 	local turn
 	begin
 	keep_scanning
-	plug_processor
 	set_processors 1
 	# What a processor allocated, and what is on its lists, outlasts it.
 	(
