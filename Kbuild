@@ -17,6 +17,10 @@ rustflags-y += $(if $(filter y,$(KMEMLEAK_DEFAULT_OFF)),--cfg default_off)
 # so only a kernel that is meant for finding faults keeps the checks.
 RUSTFLAGS_src/kmemleak_main.o += $(if $(CONFIG_RUST_DEBUG_ASSERTIONS),,-Coverflow-checks=n)
 
+# The kernel's usual scheme spells out every type argument. A name of more than 255 characters in
+# /proc/kallsyms crashes bcc's libbpf-tools, and the kernel itself keeps only 511.
+RUSTFLAGS_src/kmemleak_main.o += -Csymbol-mangling-version=legacy
+
 generated := glue.rs constants.rs layout.rs
 targets += $(generated) src/sys/glue/constants.s src/sys/glue/layout.o
 $(obj)/src/kmemleak_main.o: $(addprefix $(obj)/,$(generated))

@@ -113,3 +113,8 @@ test_only_root_can_read_or_write() {
 	assert_contains "$(<"$TMP/errors")" "$KMEMLEAK: Permission denied"
 	assert_eq "$(find "$PARAMETERS" -type f -perm /022)" "" "writable parameters"
 }
+
+test_symbols_are_short_enough_for_tools_that_read_kallsyms() {
+	load_detector
+	assert_between "$(grep -F "[$DETECTOR]" /proc/kallsyms | cut -d' ' -f3 | cut -f1 | wc -L)" 20 255 "the longest name"
+}
