@@ -22,7 +22,7 @@ RUSTFLAGS_src/kmemleak_main.o += $(if $(CONFIG_RUST_DEBUG_ASSERTIONS),,-Coverflo
 RUSTFLAGS_src/kmemleak_main.o += -Csymbol-mangling-version=legacy
 
 generated := glue.rs constants.rs layout.rs
-targets += $(generated) src/sys/glue/constants.s src/sys/glue/layout.o
+targets += $(generated) $(addprefix src/sys/glue/,constants.s layout.o layout_rcu.o)
 $(obj)/src/kmemleak_main.o: $(addprefix $(obj)/,$(generated))
 
 quiet_cmd_glue = BINDGEN $@
@@ -41,8 +41,9 @@ $(obj)/constants.rs: $(obj)/src/sys/glue/constants.s FORCE
 # What they do not: the allocators' private structures. These come from the
 # kernel's source where it is at hand, and otherwise from its BTF.
 ifneq ($(and $(if $(CONFIG_DEBUG_INFO_BTF),,y),$(wildcard $(srctree)/mm/slub.c)),)
-layout-types := $(obj)/src/sys/glue/layout.o
+layout-types := $(addprefix $(obj)/src/sys/glue/,layout.o layout_rcu.o)
 CFLAGS_src/sys/glue/layout.o := -g -w -UMODULE -I$(srctree)/mm
+CFLAGS_src/sys/glue/layout_rcu.o := $(CFLAGS_src/sys/glue/layout.o)
 else
 layout-types := $(firstword $(wildcard $(objtree)/vmlinux) \
 	$(if $(filter $(KERNELRELEASE),$(shell uname -r)),$(wildcard /sys/kernel/btf/vmlinux)))

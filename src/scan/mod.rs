@@ -7,6 +7,7 @@
 //! root. So ignorance can hide a leak but cannot invent one, and the files here that know about
 //! an allocator or a kind of stack exist to prove more memory dead.
 
+mod batches;
 mod canary;
 mod contents;
 mod exempt;

@@ -15,7 +15,7 @@ use crate::engine::record::Record;
 use crate::engine::{PAGE_SIZE, PAGE_WORDS, WORD};
 use crate::store::{Space, Walk};
 use crate::sys::constants::KFENCE_OBJECTS;
-use crate::sys::layout::{KFENCE_METADATA_ADDR, KFENCE_METADATA_SIZEOF, KFREE_RCU_CPU_BKVCACHE};
+use crate::sys::layout::{KFENCE_METADATA_ADDR, KFENCE_METADATA_SIZEOF};
 use crate::sys::memory::{self, Page, Pfn, Trusted};
 use crate::sys::private::{self, List};
 use crate::sys::slab::{Cache, Shape};
@@ -61,22 +61,6 @@ impl Sheaves {
             .copied()
             .take_while(move |&object| object < slab.end)
     }
-}
-
-/// Leaves out the pages that `kfree_rcu` keeps for its next batches, which still list the last ones.
-///
-/// Where they are is known only on a kernel with BTF.
-pub(super) fn survey_spare_batches(variables: &Variables, holes: &mut Holes) -> Result {
-    const MOST_KEPT: usize = 64;
-    let Some((state, list)) = variables.kfree_rcu.zip(KFREE_RCU_CPU_BKVCACHE) else {
-        return Ok(());
-    };
-    cpu::possible()
-        .flat_map(|cpu| {
-            memory::list(state.moved(cpu.offset).start.wrapping_add(list), MOST_KEPT)
-                .take_while(|&page| page % PAGE_SIZE == 0 && memory::direct_map().contains(page))
-        })
-        .try_for_each(|page| holes.add(Span::new(page, PAGE_SIZE)))
 }
 
 /// Leaves out KFENCE's note of where each of its objects is.

@@ -7,7 +7,7 @@ use core::sync::atomic::AtomicU32;
 use kernel::prelude::*;
 
 use super::percpu::Chunks;
-use super::{slabs, stacks, vmap, Marker};
+use super::{batches, slabs, stacks, vmap, Marker};
 use crate::engine::mark::{Holder, Index, List as _, Region};
 use crate::engine::ranges::{self, Span};
 use crate::engine::record::{Flags, Record};
@@ -120,7 +120,10 @@ impl<'a> Survey<'a> {
             head.has(Flags::NOT_LEAK)
         };
         walk.for_each_object(whiten, |object| {
-            if object.has(Flags::UNJUDGED) {
+            if let Some(bounds) = vmap::bounds_in_kfence(object.address, vmap_area_cache) {
+                object.record.set(Flags::UNJUDGED);
+                return holes.add(bounds);
+            } else if object.has(Flags::UNJUDGED) {
                 return Ok(());
             } else if object.has(Flags::NOT_LEAK) {
                 kept.add(object)?;
@@ -162,7 +165,7 @@ impl<'a> Survey<'a> {
         memory::Region::Aperture.for_each(|span| holes.add(span))?;
         let chunks = Chunks::survey(&walk.variables, &mut holes)?;
         let sheaves = slabs::Sheaves::survey(walk, &mut holes)?;
-        slabs::survey_spare_batches(&walk.variables, &mut holes)?;
+        batches::survey(&walk.variables, &mut holes)?;
         slabs::survey_kfence(&walk.variables, &mut holes)?;
         stacks::survey(walk, &mut holes)?;
         merge(&mut holes.0);

@@ -51,6 +51,27 @@ test_objects_in_kfence_are_judged_and_followed() {
 	assert_unharmed
 }
 
+# Fails unless KFENCE took the vmap_area of one of the leaks so far.
+leak_an_area() {
+	write_to /sys/module/kfence/parameters/burst 16
+	pause 0.2
+	strain leak_on_node 1 0
+	write_to /sys/module/kfence/parameters/burst 0
+	awk -v RS='-----+' '/cache=vmap_area/ && /strain_leak_on_node/ && !/freed by/ { found = 1 } END { exit !found }' \
+		/sys/kernel/debug/kfence/objects
+}
+
+# append: kfence.sample_interval=3000
+test_vmalloc_bookkeeping_in_kfence_hides_no_leak() {
+	load_detector verbose=1
+	use_fixture strain
+	write_to /sys/module/kfence/parameters/sample_interval 100
+	pause 3
+	eventually 60 leak_an_area
+	assert_strain_leaks_found
+	assert_unharmed
+}
+
 # append: no5lvl slab_debug=FZP kfence.sample_interval=3000
 test_red_zones_poison_and_4_level_paging_change_no_verdict() {
 	assert_eq "$(</sys/kernel/slab/kmalloc-256/red_zone)" 1 "red zones"
