@@ -63,6 +63,10 @@ test_ftrace_and_kprobes_come_and_go_on_the_same_functions() {
 	assert_unharmed
 }
 
+has_no_bpf_tables() {
+	! grep -q bpf_map /proc/vmallocinfo
+}
+
 # kernel: stock
 # packages: libbpf-tools
 # suite: soak-stock
@@ -72,9 +76,18 @@ test_bcc_memleak_runs_at_the_same_time() {
 	stdbuf -oL memleak-libbpf --older=0 --top=3 2 >"$TMP/memleak" &
 	memleak=$!
 	eventually 300 grep -q 'allocations from stack' "$TMP/memleak"
-	assert_function_hooks_work
+	strain make_doomed
+	strain free_in_bulk
+	strain free_areas
+	strain leak_on_node 1 0
+	scan 3
+	assert_no_false_report
+	# Its table has the address of every allocation, which keeps the leaks referenced.
+	kill -INT $memleak
+	wait $memleak
+	eventually 120 has_no_bpf_tables
+	assert_strain_leaks_found
 	assert_unharmed
-	kill $memleak
 }
 
 # suite: default soak-debug soak-stock
