@@ -33,7 +33,7 @@ working_directory() {
 # add_project STAGE ROOT: what was built, and the kernel's modules and source.
 add_project() {
 	local stage=$1 root=$2 modules_directory=/usr/lib/modules/$KERNEL_RELEASE
-	share_read_only "$root" "$KERNEL_SOURCE" /usr/src/linux
+	share_read_only "$root" "$CACHE/linux-$source_series/source" /usr/src/linux
 	ln -s "$KERNEL_HOME/build" "$stage/modules/build"
 	share_read_only "$root" "$stage/modules" "$modules_directory"
 	[[ ! -d $KERNEL_HOME/modules/kernel ]] ||

@@ -61,13 +61,19 @@ build_small() {
 	cp "$home/build/arch/x86/boot/bzImage" "$home/vmlinuz"
 }
 
-# prepare_kernel KIND SERIES: sets KERNEL_HOME, KERNEL_SOURCE and KERNEL_RELEASE.
-prepare_kernel() {
-	local kind=$1 series=$2 release fragments compiler=gcc
+prepare_source() {
+	local series=$1 release
 	step "linux-$series" "$series" "Downloading Debian's $series kernel and its source" \
 		install_series "$series"
 	release=$(<"$CACHE/linux-$series/release")
 	step "source-$series" "$release" "Unpacking the source of $release" unpack_source "$series"
+}
+
+# prepare_kernel KIND SERIES: sets KERNEL_HOME, KERNEL_SOURCE and KERNEL_RELEASE.
+prepare_kernel() {
+	local kind=$1 series=$2 release fragments compiler=gcc
+	prepare_source "$series"
+	release=$(<"$CACHE/linux-$series/release")
 
 	KERNEL_HOME=$CACHE/linux-$series/$kind
 	KERNEL_SOURCE=$CACHE/linux-$series/source

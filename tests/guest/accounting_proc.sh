@@ -30,6 +30,7 @@ test_file_has_the_format_of_version_2() {
 	[[ ! -e /proc/allocinfo && ! -e $PROFILING ]] || fail 'the files outlive the module'
 }
 
+# source: 7.3
 test_ioctls_filter_the_same_rows() {
 	local ioctls=$TMP/ioctls all row id
 	gcc -o "$ioctls" "$FIXTURES/ioctls.c"

@@ -4,6 +4,7 @@
 # Programs written for Linux's own kmemleak, and Linux's tests of it.
 #
 # modules: tests/fixtures/leaker
+# source: 7.3
 # boot: clients
 
 SELFTESTS=/usr/src/linux/tools/testing/selftests

@@ -74,6 +74,7 @@ test_bad_options_are_named() {
 	assert_refused "'fast'" --kernel fast -- true
 	assert_refused "'0'" --cpus 0 -- true
 	assert_refused "'lots'" --memory lots -- true
+	assert_refused "'new'" --source new -- true
 	assert_refused "--frobnicate" --frobnicate -- true
 	assert_refused "--append needs a value" --append
 	assert_refused "one processor" --icount --cpus 2 -- true
