@@ -21,7 +21,7 @@ use crate::sys::private::{self, List};
 use crate::sys::slab::{Cache, Shape};
 use crate::sys::sort::sort;
 use crate::sys::symbols::Variables;
-use crate::sys::{cpu, task};
+use crate::sys::task;
 
 /// What the sheaves held at the start of a pass.
 pub(super) struct Sheaves {
