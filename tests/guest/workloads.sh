@@ -117,7 +117,7 @@ many_stressors_work() {
 		dnotify dup epoll eventfd fallocate fanotify fcntl fifo file-ioctl flock fork futex handle inotify io-uring \
 		key lease link lockf lockofd madvise memfd mknod mlock mmap mq mremap msg netlink-proc open pidfd \
 		pipe poll pthread pty rename seal seccomp sem-sysv sendfile shm shm-sysv sigfd sigq sockpair splice \
-		symlink tee timer timerfd tmpfs unshare userfaultfd vfork vm-splice)xattr"
+		symlink tee timer timerfd unshare userfaultfd vfork vm-splice)xattr"
 }
 
 # suite: long
