@@ -313,9 +313,9 @@ fn is_unmapped(walk: &Walk<'_>, object: &Object<'_>) -> bool {
 /// Waits for the frees that others have put off. May sleep.
 pub(crate) fn settle() -> Result {
     // An RCU callback often queues work, which frees through RCU again.
-    memory::flush_deferred_frees();
+    memory::flush_deferred_frees()?;
     clock::sleep_ms(50)?;
-    memory::flush_deferred_frees();
+    memory::flush_deferred_frees()?;
     task::pause()
 }
 

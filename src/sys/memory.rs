@@ -8,6 +8,7 @@
 use core::sync::atomic::{AtomicUsize, Ordering};
 
 use kernel::bindings;
+use kernel::error::to_result;
 use kernel::prelude::*;
 
 use super::constants::PAGE_STRUCT_SIZE;
@@ -363,9 +364,9 @@ pub(crate) fn is_zeroed_by_kernel() -> bool {
 }
 
 /// Waits for RCU callbacks and `kfree_rcu` batches. May sleep.
-pub(crate) fn flush_deferred_frees() {
+pub(crate) fn flush_deferred_frees() -> Result {
     // SAFETY: This has no requirement beyond a context that may sleep.
-    unsafe { glue::kml_flush_deferred_frees() };
+    to_result(unsafe { glue::kml_flush_deferred_frees() })
 }
 
 pub(crate) fn crc32(crc: u32, bytes: &[u8]) -> u32 {

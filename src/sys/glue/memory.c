@@ -303,13 +303,18 @@ unsigned long kml_any_cache(void)
  * kvfree_rcu_barrier() is not exported, but destroying a cache empties the same
  * batches. Other caches' RCU sheaves stay, and a scan takes those as free.
  */
-void kml_flush_deferred_frees(void)
+int kml_flush_deferred_frees(void)
 {
 	static DEFINE_MUTEX(name_in_use);
+	struct kmem_cache *cache;
 
 	guard(mutex)(&name_in_use);
-	kmem_cache_destroy(kmem_cache_create(KBUILD_MODNAME "_flush", 64, 0, SLAB_NO_MERGE, NULL));
+	cache = kmem_cache_create(KBUILD_MODNAME "_flush", 64, 0, SLAB_NO_MERGE, NULL);
+	if (!cache)
+		return -ENOMEM;
+	kmem_cache_destroy(cache);
 	rcu_barrier();
+	return 0;
 }
 
 void kml_sort(void *items, unsigned long count, unsigned long size,
