@@ -95,20 +95,30 @@ unsigned long kml_head_pfn(unsigned long pfn)
 	return page ? page_to_pfn(compound_head(page)) : pfn;
 }
 
+/*
+ * A copy of the entry that maps any address for the kernel, or an empty one.
+ *
+ * A huge mapping can replace a table. The table is freed after a TLB flush,
+ * whose interrupt this walk holds off.
+ */
+static pte_t kernel_entry(unsigned long address, unsigned int *level)
+{
+	pte_t *entry;
+
+	if (address < PAGE_OFFSET)
+		return __pte(0);
+
+	guard(irqsave)();
+	entry = lookup_address(address, level);
+	return entry ? ptep_get(entry) : __pte(0);
+}
+
 /* Returns the frame that a kernel address is mapped to, or ULONG_MAX. */
 unsigned long kml_translate(unsigned long address)
 {
 	unsigned int level;
-	pte_t *entry, pte;
+	pte_t pte = kernel_entry(address, &level);
 
-	if (address < PAGE_OFFSET)
-		return ULONG_MAX;
-
-	guard(rcu)();
-	entry = lookup_address(address, &level);
-	if (!entry)
-		return ULONG_MAX;
-	pte = ptep_get(entry);
 	if (!(pte_flags(pte) & _PAGE_PRESENT))
 		return ULONG_MAX;
 	return PHYS_PFN((pte_val(pte) & PTE_PFN_MASK & page_level_mask(level)) |
@@ -118,9 +128,9 @@ unsigned long kml_translate(unsigned long address)
 bool kml_is_read_only(unsigned long address)
 {
 	unsigned int level;
-	pte_t *entry = lookup_address(address, &level);
+	pte_t pte = kernel_entry(address, &level);
 
-	return entry && (pte_flags(ptep_get(entry)) & (_PAGE_PRESENT | _PAGE_RW)) == _PAGE_PRESENT;
+	return (pte_flags(pte) & (_PAGE_PRESENT | _PAGE_RW)) == _PAGE_PRESENT;
 }
 
 /* Returns 0 without KASAN. */
