@@ -32,6 +32,7 @@ bounds_of() {
 fail_only_ours() {
 	local start end kernel_end setting
 	read -r start end <<<"$(bounds_of "$1")"
+	[[ $end ]] || fail "$1 is not in /proc/kallsyms"
 	kernel_end=0x$(awk '$3 == "_etext" { print $1; exit }' /proc/kallsyms)
 	for setting in {failslab,fail_page_alloc}/{require-start="$kernel_end",reject-start="$start",reject-end="$end"}; do
 		set_for_test "/sys/kernel/debug/${setting%=*}" "${setting#*=}"
