@@ -41,11 +41,15 @@ impl Class {
             _ => Block::SIZE,
         }
     }
+
+    const fn per_block(self) -> usize {
+        Block::SIZE / self.size()
+    }
 }
 
 /// A list of free cells, each of which holds the address of the next in its first word.
 ///
-/// Cells are added one at a time, and only ever taken all at once, so there is no ABA problem.
+/// Cells are only ever taken by swapping the whole list out, so there is no ABA problem.
 ///
 /// # Invariants
 ///
@@ -78,6 +82,29 @@ impl Cells {
 
     fn take_all(&self) -> Chain {
         Chain(self.0.swap(0, Ordering::Acquire))
+    }
+
+    /// Takes the first `most` cells, and any that are added meanwhile.
+    fn take_some(&self, most: usize) -> Chain {
+        let (mut rest, mut first) = (self.take_all(), Chain(0));
+        // SAFETY: Each cell is this call's, and goes from one chain of its class to another.
+        unsafe {
+            rest.by_ref().take(most).for_each(|cell| first.push(cell));
+            let mut taken = Chain(self.0.swap(rest.0, Ordering::AcqRel));
+            first.for_each(|cell| taken.push(cell));
+            taken
+        }
+    }
+}
+
+impl Chain {
+    /// # Safety
+    ///
+    /// The caller gives up `cell`, which is of this chain's class.
+    unsafe fn push(&mut self, cell: usize) {
+        // SAFETY: The cell is the caller's, so its block is allocated.
+        unsafe { link(cell) }.store(self.0, Ordering::Relaxed);
+        self.0 = cell;
     }
 }
 
@@ -132,6 +159,10 @@ pub(crate) struct Pool {
 }
 
 impl Pool {
+    /// The most cells that a CPU moves from a shared list to its own. If it took them all, the
+    /// others would cut new blocks while those cells lay idle.
+    const BATCH: usize = 16;
+
     pub(super) fn new(reserve_bytes: usize) -> Result<Self> {
         Ok(Self {
             local: PerCpu::new()?,
@@ -200,14 +231,13 @@ impl Pool {
         let local = &self.local.local().cells[class.0];
         let mut chain = local.take_all();
         if chain.0 == 0 {
-            chain = self.shared[class.0].take_all();
+            chain = self.shared[class.0].take_some(Self::BATCH.min(class.per_block()));
         }
         if chain.0 == 0 {
             let block = self.take_block()?.into_raw();
             for cell in (block..block + Block::SIZE).step_by(class.size()).rev() {
-                // SAFETY: The cell is in a block that is now the pool's.
-                unsafe { link(cell) }.store(chain.0, Ordering::Relaxed);
-                chain = Chain(cell);
+                // SAFETY: The cell is in a block that is now the pool's, and nobody else has it.
+                unsafe { chain.push(cell) };
             }
         }
         let cell = chain.next().ok_or(Loss::NoMemory)?;
@@ -280,12 +310,15 @@ impl Pool {
         }
     }
 
+    /// The other free cells go back with those of the fullest blocks first, so that the emptiest
+    /// blocks can drain.
+    ///
     /// # Safety
     ///
     /// As for [`Self::trim`]. `shared` is the list of this class.
     unsafe fn set_idle_blocks_aside(&self, class: Class, shared: &Cells, idle: &Cells) {
-        let per_block = Block::SIZE / class.size();
-        let (free, kept) = (Cells::default(), Cells::default());
+        let free = Cells::default();
+        let by_emptiness: [Cells; 8] = Default::default();
         let lists = (self.local.iter().map(|local| &local.cells[class.0])).chain([shared]);
         // SAFETY: Each cell is this call's from when it is taken until it is pushed, and keeps its
         // block allocated. Only a trim uses the counters.
@@ -296,16 +329,19 @@ impl Pool {
                 task::give_way();
             }
             for cell in free.take_all() {
-                let counter = Block::counter(cell);
-                if counter.load(Ordering::Relaxed) < per_block {
-                    counter.store(0, Ordering::Relaxed);
-                    kept.push(cell);
-                } else if cell % Block::SIZE == 0 {
-                    idle.push(cell);
+                let free_bytes = Block::counter(cell).load(Ordering::Relaxed) * class.size();
+                match by_emptiness.get(free_bytes * by_emptiness.len() / Block::SIZE) {
+                    Some(kept) => kept.push(cell),
+                    None if cell % Block::SIZE == 0 => idle.push(cell),
+                    None => (),
                 }
                 task::give_way();
             }
-            kept.take_all().for_each(|cell| shared.push(cell));
+            for cell in by_emptiness.iter().rev().flat_map(Cells::take_all) {
+                Block::counter(cell).store(0, Ordering::Relaxed);
+                shared.push(cell);
+                task::give_way();
+            }
         }
     }
 }

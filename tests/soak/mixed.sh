@@ -43,7 +43,8 @@ test_metadata_stays_flat_through_mixed_work() {
 		query usage >/dev/null
 		cat /proc/allocinfo >/dev/null
 		samples+=($(($(statistic metadata_bytes) / 1024)))
-		echo "$SECONDS s: ${samples[-1]} KiB, $(statistic objects) objects, $(statistic stacks) stacks"
+		echo "$SECONDS s: ${samples[-1]} KiB, $(statistic objects) objects, $(statistic stacks) stacks," \
+			"$(awk '$1 == "Slab:" { print $2 }' /proc/meminfo) KiB of slabs"
 		assert_no_false_report
 		forget_kernel_log
 	done
