@@ -82,12 +82,13 @@ test_full_stack_table_is_counted_and_has_room_again_once_objects_are_freed() {
 		assert_between "$(statistic stacks)" 3072 4096 stacks
 		scan "$(scaled 0 2)"
 		strain release
-		eventually 60 has_few_stacks
+		eventually 60 has_room_for_stacks
 	done
 	assert_logged_once 'the stack table is full'
 	assert_unharmed
 }
 
-has_few_stacks() {
-	(($(statistic stacks) < 2048))
+# Idle stacks keep their peaks, so they are recycled only while three quarters of the table is used.
+has_room_for_stacks() {
+	(($(statistic stacks) < 3072))
 }
