@@ -54,6 +54,7 @@ assert_leaks() {
 	if ((${#found[@]} != $1)); then
 		printf '%s\n' "${found[@]:0:30}" >&2
 		((${#found[@]} < $1)) || note_false_report
+		((${#found[@]} > $1)) || note_missed_leak
 		fail "expected $1 records${2:+ matching /$2/}, got ${#found[@]}"
 	fi
 }
@@ -61,6 +62,15 @@ assert_leaks() {
 # Keeps the runner from trying the test again.
 note_false_report() {
 	: >"$TMP.false-report"
+}
+
+# From here on, the runner tries the test again only after note_missed_leak.
+excuse_only_missed_leaks() {
+	: >"$TMP.strict"
+}
+
+note_missed_leak() {
+	: >"$TMP.missed-leak"
 }
 
 # statistic NAME: its value in kmemleak.d/stats.

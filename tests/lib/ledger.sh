@@ -55,6 +55,7 @@ assert_reported() {
 		((${#missed[@]} > 3)) || explain "$address" >&2
 	done
 	((${#wrong[@]} == 0)) || note_false_report
+	((${#missed[@]} == 0)) || note_missed_leak
 	((${#wrong[@]} + ${#missed[@]} == 0)) ||
 		fail "${#wrong[@]} wrongly reported: ${wrong[*]:0:20}"$'\n'"${#missed[@]} missed: ${missed[*]:0:20}"
 }

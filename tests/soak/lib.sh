@@ -7,6 +7,9 @@
 # shellcheck disable=SC2034 # for the tests
 PROGRAMS=tests/fixtures/survive
 
+# These look for rare faults, which another try would hide.
+[[ ${SURVIVE:-} != full ]] || excuse_only_missed_leaks
+
 # scaled QUICK FULL
 scaled() {
 	if [[ ${SURVIVE:-} == full ]]; then echo "$2"; else echo "$1"; fi
