@@ -60,7 +60,16 @@ impl Hooks {
         let mut probes = KVec::new();
         for &(function, when, handler) in hooks.iter().copied().flatten() {
             // SAFETY: A `Hook` pairs a function with its handler.
-            let probe = unsafe { Probe::new(function, when, store.clone(), handler) }?;
+            let register = || unsafe { Probe::new(function, when, store.clone(), handler) };
+            let was_taken = store.variables.is_first_graph_slot_taken();
+            let mut probe = register()?;
+            // Return probes share a slot of the function-graph tracer. The first slot is also
+            // called for every return that another user traces, and fprobe warns about each.
+            // Slots are given out in turn, so the next one is safe.
+            if !was_taken && store.variables.is_first_graph_slot_taken() {
+                drop(probe);
+                probe = register()?;
+            }
             probes.push(probe, GFP_KERNEL)?;
         }
         Ok(probes)

@@ -80,6 +80,8 @@ pub(crate) struct Variables {
     pub(crate) percpu_unit_offsets: usize,
     pub(crate) vmap_area_cache: usize,
     pub(crate) kfence_metadata: Option<usize>,
+    /// A bit for each slot of the function-graph tracer that has a user.
+    graph_slots: Option<usize>,
     /// The rest are per-CPU.
     pub(crate) irq_stack_top: usize,
     pub(crate) idle_task: usize,
@@ -117,12 +119,10 @@ impl Variables {
         let found = find_near(&raw const bindings::__per_cpu_offset as usize, names);
         let [command_line, base, lists, slots, reserved, units] = all(names, &found)?;
 
-        // Both are zero at boot, and belong to mm/.
-        let names = ["vmap_area_cachep"];
-        let [vmap_area_cache] = all(
-            names,
-            &find_near(&raw const bindings::mem_section as usize, names),
-        )?;
+        // These are zero at boot, as the anchor is.
+        let names @ [cache, _] = ["vmap_area_cachep", "fgraph_array_bitmask"];
+        let found @ [_, graph_slots] = find_near(&raw const bindings::mem_section as usize, names);
+        let [vmap_area_cache] = all([cache], &found)?;
 
         let kfence_metadata =
             memory::kfence_anchor().and_then(|anchor| find_near(anchor, ["kfence_metadata"])[0]);
@@ -151,6 +151,7 @@ impl Variables {
             percpu_unit_offsets: units.start,
             vmap_area_cache: vmap_area_cache.start,
             kfence_metadata: kfence_metadata.map(|span| span.start),
+            graph_slots: graph_slots.map(|span| span.start),
             irq_stack_top: top.start,
             idle_task: idle.start,
             cached_stacks,
@@ -159,6 +160,11 @@ impl Variables {
             scratch,
             read_only: memory::read_only_image()?,
         })
+    }
+
+    /// Whether the function-graph tracer is known to have a user in its first slot.
+    pub(crate) fn is_first_graph_slot_taken(&self) -> bool {
+        (self.graph_slots.and_then(memory::peek)).is_some_and(|slots| slots & 1 != 0)
     }
 
     /// The kernel's command line. May sleep.

@@ -55,6 +55,8 @@ test_backtraces_match_the_kernels_under_function_tracing() {
 	check_under function
 }
 
+# The first user of the graph tracer since boot gets a slot in which return probes make the kernel warn.
+# boot: own
 # long-kernel: debug
 test_backtraces_match_the_kernels_under_function_graph_tracing() {
 	check_under function_graph
