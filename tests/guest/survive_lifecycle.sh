@@ -13,8 +13,10 @@
 . tests/soak/lib.sh
 
 # KiB in vmalloc areas and in kmalloc objects. Shrinking a cache empties KASAN's quarantine of it.
+# The churn is stopped first, since it would fill the quarantine again meanwhile.
 kernel_kib() {
 	local cache
+	strain stop_churn
 	echo 2 >/proc/sys/vm/drop_caches
 	for cache in /sys/kernel/slab/kmalloc-{[0-9]*[0-9],?k}; do
 		echo 1 >"$cache/shrink"
@@ -73,13 +75,14 @@ test_loading_and_unloading_under_load_gives_all_memory_back() {
 	assert_at_least "$(measure count_private_pages)" 256 "the detector's pages"
 	rmmod "$DETECTOR"
 	before=$(kernel_kib)
+	strain start_churn
 	cycle "$cycles"
 	assert_no_private_pages
 	grown=$(($(kernel_kib) - before))
 	note "$cycles cycles: kmalloc and vmalloc grew by $grown KiB"
-	# What the churn holds varies by about this much.
+	# Per-CPU caches of objects and of stacks count as used.
 	((grown < 1024)) || fail "the kernel's memory grew by $grown KiB"
-	load_detector verbose=1
+	begin
 	assert_unharmed
 }
 
