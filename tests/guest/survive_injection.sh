@@ -25,14 +25,16 @@ bounds_of() {
 	grep -m1 -A1 " [tT] $1\$" /proc/kallsyms | awk '{ printf "0x%s ", $1 } END { print "" }'
 }
 
-# fail_only_ours FUNCTION: only allocations made from a module's code can fail, and not in that function.
+# fail_only_ours FIRST LAST: only allocations made from a module's code can fail, and not in the
+# functions from FIRST to LAST.
 #
 # The kernel's module loader and function tracer do not survive the failure of their own: they
 # warn, and the tracer refuses every return probe from then on.
 fail_only_ours() {
 	local start end kernel_end setting
-	read -r start end <<<"$(bounds_of "$1")"
-	[[ $end ]] || fail "$1 is not in /proc/kallsyms"
+	read -r start _ <<<"$(bounds_of "$1")"
+	read -r _ end <<<"$(bounds_of "$2")"
+	[[ $start && $start < $end ]] || fail "/proc/kallsyms does not have $1 and then $2"
 	kernel_end=0x$(awk '$3 == "_etext" { print $1; exit }' /proc/kallsyms)
 	for setting in {failslab,fail_page_alloc}/{require-start="$kernel_end",reject-start="$start",reject-end="$end"}; do
 		set_for_test "/sys/kernel/debug/${setting%=*}" "${setting#*=}"
@@ -54,10 +56,11 @@ test_failed_allocation_while_loading_or_unloading_leaves_nothing_behind() {
 	module=$(modinfo -n "$DETECTOR")
 	use_fixture strain
 	allow_failures
-	# A hook still fails, at the allocation that the tracer makes just before this function.
-	fail_only_ours register_fprobe_ips
+	# A hook still fails, at the allocation that the tracer makes just before these functions.
+	# A load that gets the graph tracer's first slot unregisters a hook too.
+	fail_only_ours register_fprobe_ips unregister_fprobe_nolock
 	fail_each "$(scaled 6 10000)" load "$module" pool_size=8
-	fail_only_ours unregister_fprobe
+	fail_only_ours unregister_fprobe unregister_fprobe
 	fail_each "$(scaled 2 10000)" unload "$module" pool_size=8
 	assert_at_least "$FAILURES" 1 "loads that failed"
 	assert_no_private_pages
