@@ -23,5 +23,6 @@ test_one_cpu_does_not_keep_free_records_from_another() {
 	before=$(statistic metadata_bytes)
 	hold_on 1 100000
 	assert_between "$(statistic metadata_bytes)" 0 $((before + 400 * 1024)) "bytes of metadata"
+	assert_at_least "$(statistic objects)" 200000 "objects recorded"
 	assert_eq "$(statistic dropped_no_memory)" 0 "objects dropped"
 }
