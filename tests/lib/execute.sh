@@ -35,6 +35,19 @@ run_cargo_tests() {
 	fi
 }
 
+# stoppable COMMAND...: runs it where stop_boots can find it.
+stoppable() {
+	local status=0 note=$scratch/running.$BASHPID
+	(echo "$BASHPID" >"$note" && exec "$@") || status=$?
+	rm -f "$note"
+	return $status
+}
+
+# A signal to this script alone reaches neither its jobs nor their guests.
+stop_boots() {
+	{ jobs -p && cat "$scratch"/running.*; } 2>/dev/null | xargs -r kill 2>/dev/null || true
+}
+
 # start_runner MACHINE CONSOLE: prints what tests/lib/runner does.
 start_runner() {
 	local kernel cpus memory append qemu word tests options words
@@ -42,7 +55,7 @@ start_runner() {
 	read -ra tests <<<"${BOOT_TESTS[$1]}"
 	local runner=(env "TEST_VERBOSE=$verbose" "TEST_KERNEL=$kernel" "TEST_SERIES=$series" tests/lib/runner)
 	if [[ $kernel == host ]]; then
-		"${runner[@]}" "${tests[@]}"
+		stoppable "${runner[@]}" "${tests[@]}"
 		return
 	fi
 	read -ra options <<<"${BOOT_OPTIONS[$1]:-}"
@@ -53,8 +66,8 @@ start_runner() {
 		cpus=1
 	fi
 	[[ ${BOOT_TOOLS[$1]:-} ]] || local -x KMEMLEAK_NO_TOOLS=1
-	KMEMLEAK_CONSOLE=$2 scripts/vm --kernel "$kernel" ${series:+--series "$series"} --cpus "$cpus" \
-		--memory "$memory" --append "log_buf_len=4M printk.devkmsg=on $append$more_append" \
+	KMEMLEAK_CONSOLE=$2 stoppable scripts/vm --kernel "$kernel" ${series:+--series "$series"} \
+		--cpus "$cpus" --memory "$memory" --append "log_buf_len=4M printk.devkmsg=on $append$more_append" \
 		--timeout "${BOOT_SECONDS[$1]}" "${options[@]}" -- "${runner[@]}" "${tests[@]}"
 }
 

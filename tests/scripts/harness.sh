@@ -13,3 +13,21 @@ test_failures_skips_warnings_and_hangs_are_all_counted() {
 		"passes passes_after_a_failure misses_a_leak_once"
 	assert_eq "$(tail -n 1 "$TMP/output")" "3 passed, 7 failed"
 }
+
+# has_guest PARAMETER: one is running with this on its kernel's command line.
+has_guest() {
+	grep -qas "^qemu-system.* $1" /proc/[0-9]*/cmdline
+}
+
+lacks_guest() {
+	! has_guest "$1"
+}
+
+test_a_signal_to_the_run_stops_its_guest() {
+	local mark=MARK=$BASHPID
+	TEST_FILES=tests/fixtures/harness/endless.sh tests/run ${TEST_SERIES:+--series "$TEST_SERIES"} \
+		--append "$mark" endless &
+	eventually 240 has_guest "$mark"
+	kill $!
+	eventually 30 lacks_guest "$mark"
+}
