@@ -12,7 +12,7 @@
 # append: memhp_default_state=offline
 # qemu: -smp sockets=8,maxcpus=8 -m slots=2,maxmem=4G -object memory-backend-memfd,id=m0,size=256M,share=on -object memory-backend-memfd,id=m1,size=256M,share=on -numa node,memdev=m0 -numa node,memdev=m1 -numa node -device virtio-balloon-pci -chardev socket,id=monitor,path=/run/monitor.sock,server=on,wait=off -mon monitor -chardev socket,id=port,path=/run/monitor.sock -device virtserialport,chardev=port,nr=2
 
-. tests/soak/lib.sh
+. tests/lib/survive.sh
 
 CPUS=/sys/devices/system/cpu
 

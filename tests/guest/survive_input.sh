@@ -10,7 +10,7 @@
 # memory: 320M
 # boot: survive
 
-. tests/soak/lib.sh
+. tests/lib/survive.sh
 
 # suite: default soak-debug soak-stock
 test_random_bytes_huge_writes_and_wild_buffers_do_no_harm() {

@@ -9,7 +9,7 @@
 # timeout: 900
 # memory: 320M
 
-. tests/soak/lib.sh
+. tests/lib/survive.sh
 
 # Objects of every kind, old and new, held and lost.
 assert_judges_rightly() {

@@ -10,7 +10,7 @@
 # memory: 320M
 # boot: survive
 
-. tests/soak/lib.sh
+. tests/lib/survive.sh
 
 # KiB in vmalloc areas and in kmalloc objects. Shrinking a cache empties KASAN's quarantine of it.
 # The churn is stopped first, since it would fill the quarantine again meanwhile.

@@ -10,7 +10,7 @@
 # memory: 320M
 # boot: survive
 
-. tests/soak/lib.sh
+. tests/lib/survive.sh
 
 TRACING=/sys/kernel/tracing
 MISSED='a free was missed'

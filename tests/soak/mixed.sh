@@ -10,7 +10,7 @@
 # timeout: 7200
 # boot: own
 
-. tests/soak/lib.sh
+. tests/lib/survive.sh
 . tests/lib/workloads.sh
 
 # The debug kernel has the drivers for no others.
