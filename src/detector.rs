@@ -48,7 +48,7 @@ pub(crate) struct State {
 pub(crate) struct Watching {
     // Without hooks, a verdict would take freed objects for leaks.
     _verdicts: Worker<Verdicts>,
-    pub(crate) hooks: Hooks,
+    hooks: Hooks,
 }
 
 /// What `clear` frees after that.
@@ -143,6 +143,7 @@ impl Detector {
                 schedule.stop();
                 let mut state = this.state.lock_uninterruptibly();
                 this.is_on.store(false, Ordering::Relaxed);
+                state.count_missed();
                 state.watching = None;
                 drop(interruption);
                 state.keep_only_the_report();
@@ -205,7 +206,23 @@ impl State {
         Ok(&records.ok_or(EPERM)?.accounts)
     }
 
+    /// Brings the store's losses up to date. The kernel's tracer gives no notice of its own.
+    pub(crate) fn count_missed(&mut self) {
+        if let Some(watching) = &mut self.watching {
+            watching.hooks.count_missed();
+        }
+    }
+
+    /// Whether every allocation since loading has been recorded.
+    pub(crate) fn is_accurate(&mut self) -> bool {
+        self.count_missed();
+        self.records.as_ref().is_none_or(|records| {
+            !settings::was_selective() && !records.accounts.store.losses.any()
+        })
+    }
+
     fn scan(&mut self) -> Result {
+        self.count_missed();
         let Records {
             accounts, suspects, ..
         } = self

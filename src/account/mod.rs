@@ -20,7 +20,6 @@ pub(crate) use self::departures::Verdicts;
 pub(crate) use self::holders::{Place, Pointer};
 pub(crate) use self::listing::{admits, sort_by_age, Listing};
 pub(crate) use self::usage::{Site, Usage};
-use crate::settings;
 use crate::store::Store;
 
 /// The store, and how its records are charged.
@@ -38,10 +37,5 @@ impl Accounts {
             pin_init!(Self { store, wrappers <- new_mutex!(wrappers) }),
             GFP_KERNEL,
         )
-    }
-
-    /// Whether every allocation since loading has been recorded.
-    pub(crate) fn is_accurate(&self) -> bool {
-        !settings::was_selective() && !self.store.losses.any()
     }
 }

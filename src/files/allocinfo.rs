@@ -38,7 +38,7 @@ impl fmt::Display for Location<'_> {
 impl Table {
     /// Empty once the detector is off.
     fn new(detector: &Detector) -> Result<Self> {
-        let state = detector.state.lock()?;
+        let mut state = detector.state.lock()?;
         let Ok(accounts) = state.accounts() else {
             return Ok(Self::default());
         };
@@ -46,7 +46,7 @@ impl Table {
         Ok(Self {
             catalog,
             sites,
-            is_accurate: accounts.is_accurate(),
+            is_accurate: state.is_accurate(),
         })
     }
 

@@ -36,7 +36,7 @@ impl Query {
     #[inline(never)]
     fn answer(&mut self, request: Request<'_>) -> Result<Answer> {
         // Held throughout, so that the hooks cannot go while objects are being judged.
-        let state = self.detector.state.lock()?;
+        let mut state = self.detector.state.lock()?;
         let listing = match request {
             Request::Leaks => state.report(true)?,
             Request::Mark => state.accounts().map(|_| Listing::default())?,
@@ -59,10 +59,7 @@ impl Query {
             time: clock::now(),
             is_mark: request == Request::Mark,
             is_judged: matches!(request, Request::Why(_) | Request::Module(_)),
-            is_accurate: state
-                .records
-                .as_ref()
-                .is_none_or(|records| records.accounts.is_accurate()),
+            is_accurate: state.is_accurate(),
         })
     }
 }

@@ -163,17 +163,14 @@ impl Census {
 
 impl Contents for Stats {
     fn render(detector: &Detector, out: &mut Text) -> Result {
-        let state = detector.state.lock()?;
+        let mut state = detector.state.lock()?;
+        state.count_missed();
         let records = state.records.as_ref();
         let store = records.map(|records| &*records.accounts.store);
         let census = records.map(Census::of).transpose()?.unwrap_or_default();
         let metadata =
             private::bytes_held() + records.map_or(0, |records| records.suspects.bytes_held());
         let lost = |loss| store.map_or(0, |store| store.losses.get(loss));
-        let (unseen, unseen_frees) = state
-            .watching
-            .as_ref()
-            .map_or((0, 0), |watching| watching.hooks.missed());
         let unwinder = store
             .map(|store| store.unwinder.counts())
             .unwrap_or_default();
@@ -207,11 +204,8 @@ impl Contents for Stats {
             ("dropped_no_memory", &lost(Loss::NoMemory)),
             ("dropped_stack_table", &lost(Loss::TableFull)),
             ("dropped_nmi", &lost(Loss::Nmi)),
-            ("dropped_by_tracer", &unseen),
-            (
-                "missed_frees",
-                &(lost(Loss::MissedFree) + unseen_frees as u64),
-            ),
+            ("dropped_by_tracer", &lost(Loss::Tracer)),
+            ("missed_frees", &lost(Loss::MissedFree)),
             ("unwinder_hits", &hits),
             ("unwinder_misses", &misses),
             ("unwinder_hit_rate", &Hundredths(rate)),

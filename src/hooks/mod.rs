@@ -20,7 +20,7 @@ use kernel::sync::Arc;
 pub(crate) use self::annotations::annotate;
 pub(crate) use self::origin::Sampler;
 use crate::settings::Mode;
-use crate::store::Store;
+use crate::store::{Loss, Store};
 use crate::sys::annotations::Annotations;
 use crate::sys::memory;
 use crate::sys::probe::{Handler, Probe, When};
@@ -36,6 +36,7 @@ pub(crate) struct Hooks {
     allocations: KVec<Probe<Store>>,
     _tracepoints: Tracepoints<Store>,
     frees: KVec<Probe<Store>>,
+    store: Arc<Store>,
 }
 
 impl Hooks {
@@ -53,6 +54,7 @@ impl Hooks {
             allocations,
             _tracepoints: tracepoints,
             frees,
+            store: store.clone(),
         })
     }
 
@@ -75,9 +77,11 @@ impl Hooks {
         Ok(probes)
     }
 
-    /// Allocations, and frees, that the kernel's tracer knows it did not pass on.
-    pub(crate) fn missed(&self) -> (usize, usize) {
-        let sum = |probes: &[Probe<Store>]| probes.iter().map(Probe::missed).sum();
-        (sum(&self.allocations), sum(&self.frees))
+    /// Adds the calls that the kernel's tracer knows it did not pass on to the store's losses.
+    pub(crate) fn count_missed(&mut self) {
+        let sum = |probes: &mut [Probe<Store>]| probes.iter_mut().map(Probe::take_missed).sum();
+        self.store
+            .lose_many(Loss::Tracer, sum(&mut self.allocations));
+        self.store.lose_many(Loss::MissedFree, sum(&mut self.frees));
     }
 }

@@ -12,17 +12,25 @@ pub(crate) enum Loss {
     NoMemory,
     TableFull,
     Nmi,
+    Tracer,
     MissedFree,
 }
 
 impl Loss {
-    const ALL: [Self; 4] = [Self::NoMemory, Self::TableFull, Self::Nmi, Self::MissedFree];
+    const ALL: [Self; 5] = [
+        Self::NoMemory,
+        Self::TableFull,
+        Self::Nmi,
+        Self::Tracer,
+        Self::MissedFree,
+    ];
 
     fn explanation(self) -> &'static str {
         match self {
             Self::NoMemory => "out of memory for records (pool_size, max_metadata): new objects go untracked until there is some",
             Self::TableFull => "the stack table is full (max_stacks), or that of task names: objects with new ones go untracked until there is room",
             Self::Nmi => "an object allocated in an NMI went untracked",
+            Self::Tracer => "the function tracer skipped an allocation, which went untracked",
             Self::MissedFree => "a free was missed: objects that the allocator holds as free are not reported",
         }
     }
@@ -37,8 +45,8 @@ pub(crate) struct Losses {
 
 impl Losses {
     /// True for the first of its kind.
-    pub(super) fn count(&self, loss: Loss) -> bool {
-        self.counts[loss as usize].fetch_add(1, Ordering::Relaxed) == 0
+    pub(super) fn count(&self, loss: Loss, events: u64) -> bool {
+        events > 0 && self.counts[loss as usize].fetch_add(events, Ordering::Relaxed) == 0
     }
 
     pub(crate) fn get(&self, loss: Loss) -> u64 {

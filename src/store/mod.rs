@@ -115,7 +115,12 @@ impl Store {
     /// Counts an event that could not be recorded. Any context.
     #[cold]
     pub(crate) fn lose(&self, loss: Loss) {
-        if self.losses.count(loss) {
+        self.lose_many(loss, 1);
+    }
+
+    /// As [`Self::lose`], for any number of them.
+    pub(crate) fn lose_many(&self, loss: Loss, events: u64) {
+        if self.losses.count(loss, events) {
             self.tidy.ring();
         }
     }

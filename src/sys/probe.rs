@@ -53,6 +53,7 @@ pub(crate) type Handler<T> = unsafe fn(&T, &Call);
 pub(crate) struct Probe<T> {
     raw: NonNull<glue::kml_probe>,
     _target: KBox<(Arc<T>, Handler<T>)>,
+    missed: usize,
 }
 
 // SAFETY: A probe may be read and unregistered from any thread.
@@ -91,13 +92,18 @@ impl<T: Send + Sync> Probe<T> {
         Ok(Self {
             raw: NonNull::new(raw).ok_or(ENOMEM)?,
             _target: target,
+            missed: 0,
         })
     }
 
-    /// Calls that the tracer knows it did not pass on.
-    pub(crate) fn missed(&self) -> usize {
+    /// Calls that the tracer knows it did not pass on, since this was last asked.
+    pub(crate) fn take_missed(&mut self) -> u64 {
         // SAFETY: The probe is registered.
-        unsafe { glue::kml_probe_missed(self.raw.as_ptr()) }
+        let total = unsafe { glue::kml_probe_missed(self.raw.as_ptr()) };
+        // The tracer's count is not atomic, so it can step back.
+        let new = total.saturating_sub(self.missed);
+        self.missed += new;
+        new as u64
     }
 }
 

@@ -103,6 +103,23 @@ test_free_that_no_hook_saw_is_counted_and_not_reported() {
 	assert_unharmed
 }
 
+# suite: default soak-debug soak-stock
+test_allocation_that_the_tracer_skipped_is_counted_logged_and_marks_the_accounts() {
+	use_fixture strain
+	load_detector verbose=1
+	assert_contains "$(query mark)" '"accurate":true'
+	defer stop_tracers
+	echo 'strain_descend*' >$TRACING/set_ftrace_filter
+	echo function_graph >$TRACING/current_tracer
+	strain allocate_at_every_depth
+	stop_tracers
+	assert_contains "$(query mark)" '"accurate":false'
+	assert_contains "$(</proc/allocinfo)" accurate:no
+	assert_at_least "$(statistic dropped_by_tracer)" 1 "skipped allocations"
+	assert_logged_once 'the function tracer skipped an allocation'
+	assert_unharmed
+}
+
 # kernel.ftrace_enabled=0 silences every hook on a function, unless the kernel refuses it.
 test_switching_the_function_tracer_off_causes_no_false_report() {
 	local switch=/proc/sys/kernel/ftrace_enabled
