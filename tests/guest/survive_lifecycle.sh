@@ -25,6 +25,12 @@ kernel_kib() {
 		END { print int(bytes / 1024) }' /proc/slabinfo /proc/meminfo
 }
 
+# KiB of those that describe chunks of per-CPU memory: a MiB for each. Their allocator keeps one
+# chunk that has emptied, so its objects are counted instead.
+percpu_chunks_kib() {
+	awk '$3 ~ /^pcpu_create_chunk/ && $4 ~ /^pages=/ { pages += substr($4, 7) } END { print pages * 4 }' /proc/vmallocinfo
+}
+
 unload_at_once() {
 	rmmod "$DETECTOR"
 }
@@ -69,20 +75,30 @@ cycle() {
 # timeout: 3600
 # suite: default soak-debug soak-stock
 test_loading_and_unloading_under_load_gives_all_memory_back() {
-	local before grown cycles
+	local before grown chunks_before chunks percpu cycles
 	cycles=$(scaled 4 200)
 	begin
 	assert_at_least "$(measure count_private_pages)" 256 "the detector's pages"
 	rmmod "$DETECTOR"
 	before=$(kernel_kib)
+	chunks_before=$(percpu_chunks_kib)
+	strain watch_percpu
 	strain start_churn
 	cycle "$cycles"
 	assert_no_private_pages
 	grown=$(($(kernel_kib) - before))
-	note "$cycles cycles: kmalloc and vmalloc grew by $grown KiB"
+	chunks=$(($(percpu_chunks_kib) - chunks_before))
+	percpu=$(($(measure count_percpu)))
+	note "$cycles cycles: kmalloc and vmalloc grew by $grown KiB, $chunks of them for per-CPU chunks; per-CPU objects by $percpu"
 	# Per-CPU caches of objects and of stacks count as used.
-	((grown < 1024)) || fail "the kernel's memory grew by $grown KiB"
-	begin
+	((grown - chunks < 1024)) || fail "the kernel's memory grew by $((grown - chunks)) KiB"
+	((chunks < 2048)) || fail "more than one per-CPU chunk is left: $chunks KiB"
+	# An idle CPU can keep the counters of a process that has ended.
+	((percpu < 16)) || fail "$percpu per-CPU objects are left"
+
+	load_detector verbose=1
+	assert_at_least "$(($(measure count_percpu)))" 1 "per-CPU objects with the detector's"
+	strain start_churn
 	assert_unharmed
 }
 
