@@ -51,6 +51,21 @@ test_an_old_kernel_is_refused() {
 	assert_fails "Linux 6.12, and 7.2 or later is needed" make KDIR="$TMP/headers" O="$TMP/output"
 }
 
+# DKMS asks this script, and skips the kernel. A build that failed would fail that kernel's upgrade.
+test_a_new_kernel_is_refused_before_any_build() {
+	local version
+	for version in '7 4 0' '8 0 1'; do
+		# shellcheck disable=SC2086 # three words
+		fake_headers $version
+		assert_fails "which is too new" scripts/kbuild/check-kernel "$TMP/headers"
+	done
+	for version in '7 2 0' '7 3 255'; do
+		# shellcheck disable=SC2086 # three words
+		fake_headers $version
+		assert_lacks "$(scripts/kbuild/check-kernel "$TMP/headers" 2>&1)" "this kernel is Linux"
+	done
+}
+
 test_nothing_is_installed_before_it_is_built() {
 	local target
 	for target in install install-modules install-tools; do
