@@ -21,6 +21,12 @@ test_module_parameter_turns_it_off_or_on() {
 	assert_finds_planted_leak
 }
 
+# kernel: stock ref
+test_initramfs_script_loads_it_under_the_name_that_it_has() {
+	sh packaging/initramfs/init-top
+	assert_eq "$(statistic state)" on
+}
+
 # append: kmemleak=off
 test_boot_parameter_turns_it_off_and_the_module_parameter_wins() {
 	modprobe "$DETECTOR"

@@ -189,6 +189,16 @@ test_the_hook_obeys_kmemleak_off() {
 	assert_lacks "$output" "first: kmemleak "
 }
 
+test_the_hook_takes_the_module_under_its_other_name() {
+	once hook_is_installed
+	defer machine run packages 'sudo rm -f /lib/modules/*/updates/kmemleak_rs.ko* /tmp/other.img; sudo depmod'
+	assert_contains "$(machine run packages 'module=$(sudo modinfo -n kmemleak)
+		sudo cp "$module" "${module%/*}/../kmemleak_rs.${module##*/kmemleak.}"
+		sudo depmod
+		sudo mkinitramfs -o /tmp/other.img "$(uname -r)"
+		sudo lsinitramfs /tmp/other.img')" updates/kmemleak_rs.ko
+}
+
 test_purging_the_packages_leaves_nothing() {
 	once hook_is_installed
 	rm "$TMP"/../{packages_are_installed,hook_is_installed}.done
