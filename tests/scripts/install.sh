@@ -191,10 +191,10 @@ test_the_hook_obeys_kmemleak_off() {
 
 test_the_hook_takes_the_module_under_its_other_name() {
 	once hook_is_installed
-	defer machine run packages 'sudo rm -f /lib/modules/*/updates/kmemleak_rs.ko* /tmp/other.img; sudo depmod'
-	assert_contains "$(machine run packages 'module=$(sudo modinfo -n kmemleak)
+	defer machine run packages 'sudo rm -f /lib/modules/*/updates/kmemleak_rs.ko* /tmp/other.img; sudo depmod "$(uname -r)"'
+	assert_contains "$(machine run packages 'module=$(sudo modinfo -k "$(uname -r)" -n kmemleak)
 		sudo cp "$module" "${module%/*}/../kmemleak_rs.${module##*/kmemleak.}"
-		sudo depmod
+		sudo depmod "$(uname -r)"
 		sudo mkinitramfs -o /tmp/other.img "$(uname -r)"
 		sudo lsinitramfs /tmp/other.img')" updates/kmemleak_rs.ko
 }
