@@ -45,7 +45,8 @@ stoppable() {
 
 # A signal to this script alone reaches neither its jobs nor their guests.
 stop_boots() {
-	{ jobs -p && cat "$scratch"/running.*; } 2>/dev/null | xargs -r kill 2>/dev/null || true
+	jobs -p | xargs -r kill 2>/dev/null || true
+	cat "$scratch"/running.* 2>/dev/null | xargs -r kill 2>/dev/null || true
 }
 
 # start_runner MACHINE CONSOLE: prints what tests/lib/runner does.

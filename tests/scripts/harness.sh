@@ -26,8 +26,10 @@ lacks_guest() {
 test_a_signal_to_the_run_stops_its_guest() {
 	local mark=MARK=$BASHPID
 	TEST_FILES=tests/fixtures/harness/endless.sh tests/run ${TEST_SERIES:+--series "$TEST_SERIES"} \
-		--append "$mark" endless &
+		--append "$mark" endless > >(cat >"$TMP/output" && touch "$TMP/closed") &
 	eventually 240 has_guest "$mark"
 	kill $!
 	eventually 30 lacks_guest "$mark"
+	eventually 30 test -e "$TMP/closed"
+	assert_eq "$(<"$TMP/output")" "" "what its jobs went on to report"
 }
