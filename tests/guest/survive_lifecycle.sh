@@ -31,6 +31,13 @@ percpu_chunks_kib() {
 	awk '$3 ~ /^pcpu_create_chunk/ && $4 ~ /^pages=/ { pages += substr($4, 7) } END { print pages * 4 }' /proc/vmallocinfo
 }
 
+# Sets PERCPU. It makes no subshell, which would have per-CPU objects of its own.
+count_percpu() {
+	strain count_percpu
+	read -r PERCPU </sys/module/strain/parameters/result
+	PERCPU=$((PERCPU))
+}
+
 unload_at_once() {
 	rmmod "$DETECTOR"
 }
@@ -75,7 +82,7 @@ cycle() {
 # timeout: 3600
 # suite: default soak-debug soak-stock
 test_loading_and_unloading_under_load_gives_all_memory_back() {
-	local before grown chunks_before chunks percpu cycles
+	local before grown chunks_before chunks cycles
 	cycles=$(scaled 4 200)
 	begin
 	assert_at_least "$(measure count_private_pages)" 256 "the detector's pages"
@@ -88,16 +95,16 @@ test_loading_and_unloading_under_load_gives_all_memory_back() {
 	assert_no_private_pages
 	grown=$(($(kernel_kib) - before))
 	chunks=$(($(percpu_chunks_kib) - chunks_before))
-	percpu=$(($(measure count_percpu)))
-	note "$cycles cycles: kmalloc and vmalloc grew by $grown KiB, $chunks of them for per-CPU chunks; per-CPU objects by $percpu"
+	count_percpu
+	note "$cycles cycles: kmalloc and vmalloc grew by $grown KiB, $chunks of them for per-CPU chunks; per-CPU objects by $PERCPU"
 	# Per-CPU caches of objects and of stacks count as used.
 	((grown - chunks < 1024)) || fail "the kernel's memory grew by $((grown - chunks)) KiB"
 	((chunks < 2048)) || fail "more than one per-CPU chunk is left: $chunks KiB"
-	# An idle CPU can keep the counters of a process that has ended.
-	((percpu < 16)) || fail "$percpu per-CPU objects are left"
+	((PERCPU <= 0)) || fail "$PERCPU per-CPU objects are left"
 
 	load_detector verbose=1
-	assert_at_least "$(($(measure count_percpu)))" 1 "per-CPU objects with the detector's"
+	count_percpu
+	assert_at_least "$PERCPU" 1 "per-CPU objects with the detector's"
 	strain start_churn
 	assert_unharmed
 }
