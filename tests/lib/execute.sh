@@ -100,7 +100,7 @@ run_boot() {
 	done
 	# The console also has what came before the first test and after the last.
 	if [[ -z $any_failed ]]; then
-		if [[ -f $console ]] && grep -aE -A40 "$SPLATS" "$console"; then
+		if [[ -f $console ]] && grep -aP -A40 "$SPLATS" "$console"; then
 			failed "$label the kernel's console is clean"
 		elif [[ $status != 0 ]]; then
 			failed "$label the guest ends normally" "status $status"

@@ -10,8 +10,8 @@ test_failures_skips_warnings_and_hangs_are_all_counted() {
 		>"$TMP/output" && fail "tests/run succeeded"
 	cat "$TMP/output"
 	assert_eq "$(sed -n 's/^ok .*outcomes:\([a-z_]*\).*/\1/p' "$TMP/output" | xargs)" \
-		"passes passes_after_a_failure misses_a_leak_once"
-	assert_eq "$(tail -n 1 "$TMP/output")" "3 passed, 7 failed"
+		"passes meets_the_trampolines_fault passes_after_a_failure misses_a_leak_once"
+	assert_eq "$(tail -n 1 "$TMP/output")" "4 passed, 8 failed"
 }
 
 # has_guest PARAMETER: one is running with this on its kernel's command line.
