@@ -42,7 +42,7 @@ code_address() {
 }
 
 test_frames_keep_their_symbols_when_another_module_takes_the_address() {
-	# The init function has two names, and which of them the kernel gives depends on the linker.
+	# The init function has two names, and kernels differ in which of them they give.
 	local first='first_tenant_leak\+[^|]* \[first_tenant\] \| (first_tenant_init|init_module)\+[^|]* \[first_tenant\]'
 	local address loads
 	load_detector

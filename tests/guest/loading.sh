@@ -25,6 +25,8 @@ test_module_parameter_turns_it_off_or_on() {
 test_initramfs_script_loads_it_under_the_name_that_it_has() {
 	sh packaging/initramfs/init-top
 	assert_eq "$(statistic state)" on
+	set_parameter min_age_ms 0
+	assert_finds_planted_leak
 }
 
 # append: kmemleak=off
