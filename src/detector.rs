@@ -217,7 +217,7 @@ impl State {
     pub(crate) fn is_accurate(&mut self) -> bool {
         self.count_missed();
         self.records.as_ref().is_none_or(|records| {
-            !settings::was_selective() && !records.accounts.store.losses.any()
+            !settings::was_selective() && !records.accounts.store.losses().any_event()
         })
     }
 

@@ -80,7 +80,7 @@ impl Catalog {
             return Ok(self.known_frames[place]);
         }
         task::pause()?;
-        let symbol = self.add_text(accounts.store.symbols.describe(
+        let symbol = self.add_text(accounts.store.symbols().describe(
             stack,
             ip,
             &mut Buffer::new(),
@@ -99,7 +99,7 @@ impl Catalog {
             self.known_stacks.resize(place + 1, 0, GFP_KERNEL)?;
         }
         if self.known_stacks[place] == 0 {
-            let stack = accounts.store.stacks.get(id).ok_or(ENOENT)?;
+            let stack = accounts.store.stacks().get(id).ok_or(ENOENT)?;
             let first = self.frames.len();
             for ip in stack.backtrace().shown_frames() {
                 let frame = self.add_frame(accounts, stack, ip)?;

@@ -21,8 +21,8 @@ struct Trail(List<(StackId, bool)>);
 impl Trail {
     fn new(accounts: &Accounts, walk: &Walk<'_>, departure: &Departure) -> Result<Self> {
         let mut stacks = List::new();
-        for (id, stack) in walk.stacks.iter().filter(|(_, stack)| stack.is_retired()) {
-            let was_in = |ip| walk.symbols.was_in(departure, stack, ip);
+        for (id, stack) in walk.stacks().iter().filter(|(_, stack)| stack.is_retired()) {
+            let was_in = |ip| walk.symbols().was_in(departure, stack, ip);
             if stack.backtrace().addresses().any(was_in) {
                 let charge = accounts.charge_of(stack);
                 stacks.add((id, charge.is_counted && was_in(charge.site)))?;
@@ -107,15 +107,16 @@ impl Job for Verdicts {
     type Owner = Accounts;
 
     fn bell(accounts: &Accounts) -> &Bell {
-        &accounts.store.departed
+        accounts.store.departed()
     }
 
     fn run(accounts: &Accounts) {
-        let result =
-            (accounts.store.symbols.take_pending()).and_then(|pending| match pending.is_empty() {
+        let result = (accounts.store.symbols().take_pending()).and_then(|pending| {
+            match pending.is_empty() {
                 true => Ok(()),
                 false => accounts.left_behind(&pending, announce),
-            });
+            }
+        });
         if result == Err(ENOMEM) {
             log!(
                 pr_notice,

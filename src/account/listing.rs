@@ -81,7 +81,7 @@ impl Listing {
             size: size.unwrap_or(object.size),
             cache: self.catalog.add_cache(cache)?,
             stack: self.catalog.add_stack(accounts, head.stack())?,
-            comm: accounts.store.names.get(head.name()),
+            comm: accounts.store.name(head.name()),
             pid: head.pid(),
             stamp: object.entry.stamp,
         };
@@ -162,7 +162,7 @@ impl Accounts {
     }
 
     pub(crate) fn counts_stack(&self, stack: StackId) -> bool {
-        (self.store.stacks.get(stack)).is_some_and(|stack| self.charge_of(stack).is_counted)
+        (self.store.stacks().get(stack)).is_some_and(|stack| self.charge_of(stack).is_counted)
     }
 }
 

@@ -82,7 +82,7 @@ impl Accounts {
         })?;
 
         let mut lines = List::new();
-        for (id, stack) in walk.stacks.iter() {
+        for (id, stack) in walk.stacks().iter() {
             let total = totals.get(id.0 as usize).copied().unwrap_or_default();
             // A site that holds nothing stays in view for as long as its code is there.
             if total.count > 0 || !stack.is_retired() && stack.data.peak.load(Ordering::Relaxed) > 0

@@ -121,7 +121,7 @@ impl Accounts {
         let mut site = 0;
         for (index, ip) in stack.backtrace().frames().enumerate() {
             site = index;
-            let Some(symbol) = Symbol::parse(self.store.symbols.describe(stack, ip, &mut buffer))
+            let Some(symbol) = Symbol::parse(self.store.symbols().describe(stack, ip, &mut buffer))
             else {
                 break;
             };

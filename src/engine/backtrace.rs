@@ -4,6 +4,9 @@
 
 /// The most frames that a backtrace holds.
 pub(crate) const MAX_DEPTH: usize = 16;
+/// The fewest that are kept. The first are the allocator's and its wrappers', and the caller's
+/// must be there too.
+pub(crate) const MIN_DEPTH: usize = 6;
 
 /// A return address. All kernel code on x86-64 lies in the top 2 GiB, so 32 bits hold it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -52,6 +55,14 @@ impl Backtrace {
     pub(crate) fn shown_frames(&self) -> impl Iterator<Item = Ip> + '_ {
         self.frames()
             .take(self.frames().count().saturating_sub(self.unshown as usize))
+    }
+
+    /// Its first [`MIN_DEPTH`] frames, if it has more.
+    pub(crate) fn cut_short(mut self) -> Option<Self> {
+        let rest = &mut self.frames[MIN_DEPTH..];
+        let is_longer = rest[0].0 != 0;
+        rest.fill(Ip(0));
+        is_longer.then_some(self)
     }
 
     pub(crate) fn owner(&self) -> Option<Ip> {

@@ -78,6 +78,7 @@ pub(crate) struct Table<const N: usize, const BUCKETS: usize> {
     used: AtomicU32,
     /// The first free node, and above it a count of changes, against the ABA problem.
     free: AtomicU64,
+    salt: u64,
 }
 
 impl<const N: usize, const BUCKETS: usize> Default for Table<N, BUCKETS> {
@@ -87,6 +88,7 @@ impl<const N: usize, const BUCKETS: usize> Default for Table<N, BUCKETS> {
             highest: AtomicU32::new(0),
             used: AtomicU32::new(0),
             free: AtomicU64::new(0),
+            salt: 0,
         }
     }
 }
@@ -95,9 +97,14 @@ impl<const N: usize, const BUCKETS: usize> Table<N, BUCKETS> {
     /// Bounds every walk and retry, so that no input can make a hook slow.
     const PATIENCE: usize = 256;
 
+    /// Keeps those who choose the keys from putting them all in one chain. The table is empty.
+    pub(crate) fn salt(&mut self, secret: u64) {
+        self.salt = secret;
+    }
+
     #[inline(always)]
     fn bucket(&self, key: &[u64; N]) -> &AtomicU32 {
-        let hash = (key.iter()).fold(0u64, |hash, &word| {
+        let hash = (key.iter()).fold(self.salt, |hash, &word| {
             (hash ^ word).wrapping_mul(0x9e37_79b9_7f4a_7c15)
         });
         &self.buckets[(hash >> (64 - BUCKETS.ilog2())) as usize % BUCKETS]

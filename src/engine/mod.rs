@@ -14,6 +14,7 @@ pub(crate) mod geometry;
 pub(crate) mod intern;
 pub(crate) mod line;
 pub(crate) mod mark;
+pub(crate) mod pace;
 pub(crate) mod ranges;
 pub(crate) mod record;
 pub(crate) mod report;

@@ -21,6 +21,8 @@ pub(crate) struct NameId(pub(crate) u32);
 
 impl NameId {
     pub(crate) const MAX: u32 = (1 << 14) - 1;
+    /// Stands for a name that there was no room for.
+    pub(crate) const UNKNOWN: Self = Self(1);
 }
 
 /// The flags of a record.

@@ -274,7 +274,7 @@ impl File for Allocinfo {
                     .state
                     .lock()?
                     .accounts()
-                    .map_or(0, |accounts| accounts.store.symbols.epoch());
+                    .map_or(0, |accounts| accounts.store.symbols().epoch());
                 user(size_of::<u64>()).writer().write(&u64::from(epoch))
             }
             GET_AT => {

@@ -86,7 +86,7 @@ fn module(accounts: &Accounts, name: &[u8]) -> Result<Listing> {
     if name.is_loaded() {
         return Err(EBUSY);
     }
-    let departure = accounts.store.symbols.departure(&name).ok_or(ENOENT)?;
+    let departure = accounts.store.symbols().departure(&name).ok_or(ENOENT)?;
     let mut answer = Listing::default();
     accounts.left_behind(&[departure], |_, listing| answer = listing)?;
     Ok(answer)

@@ -170,9 +170,9 @@ impl Contents for Stats {
         let census = records.map(Census::of).transpose()?.unwrap_or_default();
         let metadata =
             private::bytes_held() + records.map_or(0, |records| records.suspects.bytes_held());
-        let lost = |loss| store.map_or(0, |store| store.losses.get(loss));
+        let lost = |loss| store.map_or(0, |store| store.losses().get(loss));
         let unwinder = store
-            .map(|store| store.unwinder.counts())
+            .map(|store| store.unwinder().counts())
             .unwrap_or_default();
         let misses = (unwinder.learned + unwinder.fallbacks).min(unwinder.taken);
         let hits = unwinder.taken - misses;
@@ -199,7 +199,7 @@ impl Contents for Stats {
             ("objects", &census.objects),
             ("pages", &census.pages),
             ("leaks", &census.leaks),
-            ("stacks", &store.map_or(0, |store| store.stacks.count())),
+            ("stacks", &store.map_or(0, |store| store.stacks().count())),
             ("metadata_bytes", &metadata),
             ("dropped_no_memory", &lost(Loss::NoMemory)),
             ("dropped_stack_table", &lost(Loss::TableFull)),

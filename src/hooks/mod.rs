@@ -17,8 +17,7 @@ mod vmalloc;
 use kernel::prelude::*;
 use kernel::sync::Arc;
 
-pub(crate) use self::annotations::annotate;
-pub(crate) use self::origin::Sampler;
+use self::origin::Sampler;
 use crate::settings::Mode;
 use crate::store::{Loss, Store};
 use crate::sys::annotations::Annotations;
@@ -27,15 +26,21 @@ use crate::sys::probe::{Handler, Probe, When};
 use crate::sys::tracepoint::Tracepoints;
 
 /// A function to hook, when, and the handler that is written for that.
-type Hook = (&'static CStr, When, Handler<Store>);
+type Hook = (&'static CStr, When, Handler<Recorder>);
+
+/// What every hook is handed. Each file here gives it the methods for one allocator.
+struct Recorder {
+    store: Arc<Store>,
+    sampler: Sampler,
+}
 
 /// The registration of every hook.
 pub(crate) struct Hooks {
     // Fields drop in order, so the hooks on frees are the first to come and the last to go.
     _annotations: Annotations,
-    allocations: KVec<Probe<Store>>,
-    _tracepoints: Tracepoints<Store>,
-    frees: KVec<Probe<Store>>,
+    allocations: KVec<Probe<Recorder>>,
+    _tracepoints: Tracepoints<Recorder>,
+    frees: KVec<Probe<Recorder>>,
     store: Arc<Store>,
 }
 
@@ -43,14 +48,22 @@ impl Hooks {
     pub(crate) fn new(store: &Arc<Store>) -> Result<Self> {
         Mode::SCRUBBED.set(!memory::is_zeroed_by_kernel());
         Mode::STARTING.set(true);
-        let frees = Self::attach(store, &[slab::FREES, slab::NOLOCK_FREES, vmalloc::FREES])?;
-        let tracepoints = Tracepoints::new(store.clone())?;
+        let recorder = Recorder {
+            store: store.clone(),
+            sampler: Sampler::new()?,
+        };
+        let recorder = Arc::new(recorder, GFP_KERNEL)?;
+        let frees = Self::attach(
+            &recorder,
+            &[slab::FREES, slab::NOLOCK_FREES, vmalloc::FREES],
+        )?;
+        let tracepoints = Tracepoints::new(recorder.clone())?;
         let allocations = Self::attach(
-            store,
+            &recorder,
             &[slab::ALLOCATIONS, vmalloc::ALLOCATIONS, pages::HOOKS],
         )?;
         Ok(Self {
-            _annotations: Annotations::new(store.clone()),
+            _annotations: Annotations::new(recorder)?,
             allocations,
             _tracepoints: tracepoints,
             frees,
@@ -58,17 +71,17 @@ impl Hooks {
         })
     }
 
-    fn attach(store: &Arc<Store>, hooks: &[&[Hook]]) -> Result<KVec<Probe<Store>>> {
-        let mut probes = KVec::new();
+    fn attach(recorder: &Arc<Recorder>, hooks: &[&[Hook]]) -> Result<KVec<Probe<Recorder>>> {
+        let (mut probes, variables) = (KVec::new(), recorder.store.variables());
         for &(function, when, handler) in hooks.iter().copied().flatten() {
             // SAFETY: A `Hook` pairs a function with its handler.
-            let register = || unsafe { Probe::new(function, when, store.clone(), handler) };
-            let was_taken = store.variables.is_first_graph_slot_taken();
+            let register = || unsafe { Probe::new(function, when, recorder.clone(), handler) };
+            let was_taken = variables.is_first_graph_slot_taken();
             let mut probe = register()?;
             // Return probes share a slot of the function-graph tracer. The first slot is also
             // called for every return that another user traces, and fprobe warns about each.
             // Slots are given out in turn, so the next one is safe.
-            if !was_taken && store.variables.is_first_graph_slot_taken() {
+            if !was_taken && variables.is_first_graph_slot_taken() {
                 drop(probe);
                 probe = register()?;
             }
@@ -79,7 +92,7 @@ impl Hooks {
 
     /// Adds the calls that the kernel's tracer knows it did not pass on to the store's losses.
     pub(crate) fn count_missed(&mut self) {
-        let sum = |probes: &mut [Probe<Store>]| probes.iter_mut().map(Probe::take_missed).sum();
+        let sum = |probes: &mut [Probe<Recorder>]| probes.iter_mut().map(Probe::take_missed).sum();
         self.store
             .lose_many(Loss::Tracer, sum(&mut self.allocations));
         self.store.lose_many(Loss::MissedFree, sum(&mut self.frees));

@@ -6,12 +6,13 @@ use core::sync::atomic::{AtomicU64, Ordering};
 
 use kernel::prelude::*;
 
-use crate::engine::backtrace::{Backtrace, Ip, MAX_DEPTH};
+use super::Recorder;
+use crate::engine::backtrace::{Backtrace, Ip, MAX_DEPTH, MIN_DEPTH};
 use crate::engine::record::{Entry, Flags, Head, NameId, StackId};
 use crate::engine::report::Kind;
 use crate::engine::unwind::Frame;
 use crate::settings::{self, Mode};
-use crate::store::{Loss, Store};
+use crate::store::Loss;
 use crate::sys::cpu::PerCpu;
 use crate::sys::probe::Call;
 use crate::sys::{clock, unwinder};
@@ -22,10 +23,10 @@ struct Seed(AtomicU64);
 unsafe impl Zeroable for Seed {}
 
 /// Draws afresh for each allocation, so that no pattern in a workload can fall in step with it.
-pub(crate) struct Sampler(PerCpu<Seed>);
+pub(super) struct Sampler(PerCpu<Seed>);
 
 impl Sampler {
-    pub(crate) fn new() -> Result<Self> {
+    pub(super) fn new() -> Result<Self> {
         let seeds = PerCpu::<Seed>::new()?;
         for (cpu, seed) in (1u64..).zip(seeds.iter()) {
             seed.0
@@ -76,7 +77,7 @@ impl Origin {
     }
 }
 
-impl Store {
+impl Recorder {
     /// Whether an allocation of this size is to be tracked.
     #[inline(always)]
     pub(super) fn selects(&self, mode: Mode, size: usize) -> bool {
@@ -86,19 +87,17 @@ impl Store {
 
     #[inline(always)]
     pub(super) fn stack_of(&self, mode: Mode, origin: Origin, kind: Kind) -> Result<StackId, Loss> {
-        /// The first frames are the allocator's and its wrappers'. The caller's must be kept too.
-        const MIN_KEPT: usize = 6;
-
+        let store = &*self.store;
         // The call sites of these are inside the allocators.
         let is_layered = matches!(kind, Kind::Pages | Kind::Vmalloc | Kind::Ioremap);
         if let Some(site) = origin
             .site
             .filter(|_| mode.is(Mode::SHALLOW) && !is_layered)
         {
-            return self.intern_site(site, kind);
+            return store.intern_site(site, kind);
         }
         let shown = settings::DEPTH.get() as usize;
-        let depth = shown.clamp(MIN_KEPT, MAX_DEPTH);
+        let depth = shown.clamp(MIN_DEPTH, MAX_DEPTH);
         let mut backtrace = Backtrace::default();
         let frames = match (origin.returned_from, &mut backtrace.frames[..depth]) {
             (Some(allocator), [first, rest @ ..]) => {
@@ -107,30 +106,26 @@ impl Store {
             }
             (_, frames) => frames,
         };
-        self.unwinder.capture(origin.frame, frames);
+        store.unwinder().capture(origin.frame, frames);
         if mode.is(Mode::CHECKED) {
-            (self.unwinder).check(origin.frame, frames, |kernels| {
-                self.note_mismatch(frames, kernels)
-            });
+            store.check_backtrace(origin.frame, frames);
         }
-        if shown < MIN_KEPT && !is_layered {
+        if shown < MIN_DEPTH && !is_layered {
             backtrace.unshown = backtrace.frames().count().saturating_sub(shown) as u32;
         }
-        self.intern(&backtrace, kind)
+        store.intern(&backtrace, kind)
     }
 
     /// The record of an allocation made now.
     #[inline(always)]
-    pub(super) fn entry_with(&self, mode: Mode, stack: StackId) -> Result<Entry, Loss> {
-        let task =
-            (self.names.current_quickly()).map_or_else(|| self.names.current(&self.pool), Ok)?;
-        Ok(entry(mode, stack, task))
+    pub(super) fn entry_with(&self, mode: Mode, stack: StackId) -> Entry {
+        entry(mode, stack, self.store.current_task())
     }
 
     /// Like the two above together, for hooks that are not worth a copy of the unwinder each.
     #[inline(never)]
     pub(super) fn entry_from(&self, mode: Mode, origin: Origin, kind: Kind) -> Result<Entry, Loss> {
-        self.entry_with(mode, self.stack_of(mode, origin, kind)?)
+        Ok(self.entry_with(mode, self.stack_of(mode, origin, kind)?))
     }
 
     /// Ends a hook on an allocation: traces it if it was recorded, and counts it if not.
@@ -144,9 +139,9 @@ impl Store {
         size: usize,
     ) {
         match recorded {
-            Ok(()) if mode.is(Mode::TRACED) => self.trace.add(false, kind, address, size),
+            Ok(()) if mode.is(Mode::TRACED) => self.store.trace(false, kind, address, size),
             Ok(()) => {}
-            Err(loss) => self.lose(loss),
+            Err(loss) => self.store.lose(loss),
         }
     }
 
@@ -154,7 +149,7 @@ impl Store {
     #[inline(always)]
     pub(super) fn conclude_free(&self, address: usize, tracked: Option<(Kind, usize)>) {
         if let Some((kind, size)) = tracked.filter(|_| Mode::current().is(Mode::TRACED)) {
-            self.trace.add(true, kind, address, size);
+            self.store.trace(true, kind, address, size);
         }
     }
 }

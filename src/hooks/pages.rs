@@ -4,13 +4,14 @@
 
 use super::origin::Origin;
 use super::slab::addresses;
-use super::Hook;
+use super::{Hook, Recorder};
 use crate::engine::record::Entry;
 use crate::engine::report::Kind;
 use crate::engine::PAGE_SIZE;
 use crate::settings::Mode;
-use crate::store::{Loss, Store};
+use crate::store::Loss;
 use crate::sys::clock;
+use crate::sys::hook::InHook;
 use crate::sys::memory::Pfn;
 use crate::sys::probe::{Call, When};
 use crate::sys::tracepoint::{Gfp, PageHooks};
@@ -21,7 +22,7 @@ pub(super) const HOOKS: &[Hook] = &[
     (c"folio_migrate_flags", When::Entry, migrated),
 ];
 
-impl PageHooks for Store {
+impl PageHooks for Recorder {
     #[inline(always)]
     unsafe fn pages_allocated(&self, first: Pfn, count: usize, gfp: Gfp) {
         let (mode, size) = (Mode::current(), count.wrapping_mul(PAGE_SIZE));
@@ -30,36 +31,36 @@ impl PageHooks for Store {
             unsafe { (first.address() as *mut u8).write_bytes(0, size) };
         }
         // A CPU that is going offline frees pages without an event.
-        self.remove_pages(first, count);
-        if mode.is(Mode::UNCHARGED) || !self.selects(mode, size) || self.pool.is_allocating() {
+        self.store.remove_pages(first, count);
+        if mode.is(Mode::UNCHARGED) || !self.selects(mode, size) || self.store.is_taking_memory() {
             return;
         }
         let entry = (self.stack_of(mode, Origin::here(None), Kind::Pages))
-            .and_then(|stack| self.entry_with(mode, stack));
+            .map(|stack| self.entry_with(mode, stack));
         self.record_pages(mode, first, count, entry);
     }
 
     #[inline(always)]
     fn pages_freed(&self, first: Pfn, count: usize) {
-        let stack = self.remove_pages(first, count);
+        let stack = self.store.remove_pages(first, count);
         if let Some(stack) = stack.filter(|_| Mode::current().is(Mode::TRACED)) {
-            self.trace.add_pages(true, first, count, stack);
+            self.store.trace_pages(true, first, count, stack);
         }
     }
 }
 
-impl Store {
+impl Recorder {
     #[inline(always)]
     fn record_pages(&self, mode: Mode, first: Pfn, count: usize, entry: Result<Entry, Loss>) {
         match entry {
             Ok(entry) => {
-                self.add_pages(first, count, entry);
+                self.store.add_pages(first, count, entry);
                 if mode.is(Mode::TRACED) {
-                    self.trace
-                        .add_pages(false, first, count, entry.head.stack());
+                    self.store
+                        .trace_pages(false, first, count, entry.head.stack());
                 }
             }
-            Err(loss) => self.lose(loss),
+            Err(loss) => self.store.lose(loss),
         }
     }
 }
@@ -69,7 +70,7 @@ impl Store {
 /// # Safety
 ///
 /// The call is one of that function.
-unsafe fn allocated_in_bulk(store: &Store, call: &Call) {
+unsafe fn allocated_in_bulk(recorder: &Recorder, _: InHook<'_>, call: &Call) {
     let [.., count, array] = call.arguments();
     let mode = Mode::current();
     if mode.is(Mode::UNCHARGED) {
@@ -80,23 +81,25 @@ unsafe fn allocated_in_bulk(store: &Store, call: &Call) {
     for &page in unsafe { addresses(array, call.result().min(count as u32 as usize)) } {
         // The array may have held pages before, and the first new one may have had its own event.
         let pfn = Pfn::described_at(page);
-        if page != 0 && !store.knows_page(pfn) && store.selects(mode, PAGE_SIZE) {
+        if page != 0 && !recorder.store.knows_page(pfn) && recorder.selects(mode, PAGE_SIZE) {
             let first = *first.get_or_insert_with(|| {
-                store.entry_from(mode, Origin::returning(call), Kind::Pages)
+                recorder.entry_from(mode, Origin::returning(call), Kind::Pages)
             });
             let entry = first.map(|entry| Entry {
                 stamp: clock::now(),
                 ..entry
             });
-            store.record_pages(mode, pfn, 1, entry);
+            recorder.record_pages(mode, pfn, 1, entry);
         }
     }
 }
 
 /// `void folio_migrate_flags(struct folio *new, struct folio *old)`
 #[cfg(CONFIG_MIGRATION)]
-fn migrated(store: &Store, call: &Call) {
+fn migrated(recorder: &Recorder, _: InHook<'_>, call: &Call) {
     let [new, old, ..] = call.arguments().map(Pfn::described_at);
     let pages = |pfn: Pfn| pfn.page().map_or(0, |page| page.pages(pfn));
-    store.swap_pages(new, old, pages(new).min(pages(old)));
+    recorder
+        .store
+        .swap_pages(new, old, pages(new).min(pages(old)));
 }

@@ -3,14 +3,15 @@
 //! `kmalloc` and `kmem_cache`.
 
 use super::origin::{self, Origin};
-use super::Hook;
+use super::{Hook, Recorder};
 use crate::engine::backtrace::Ip;
 use crate::engine::record::{Entry, StackId};
 use crate::engine::report::Kind;
 use crate::settings::Mode;
-use crate::store::{Lookup, Loss, Slot, Store};
+use crate::store::{Lookup, Loss, Slot};
 use crate::sys::clock;
 use crate::sys::constants::{BULK_RESULT_MASK, HAS_KFREE_RCU_NOLOCK, KMALLOC_MAX_CACHE_SIZE};
+use crate::sys::hook::InHook;
 use crate::sys::memory::{self, Fact, Pfn};
 use crate::sys::probe::{Call, When};
 use crate::sys::slab::{Cache, Shape};
@@ -36,11 +37,11 @@ pub(super) const ALLOCATIONS: &[Hook] = &[(
     allocated_in_bulk,
 )];
 
-impl SlabHooks for Store {
+impl SlabHooks for Recorder {
     /// The common modes each have a path of their own. Every call here is the last thing that its
     /// caller does, so that no registers need saving.
     #[inline(always)]
-    unsafe fn object_allocated(&self, object: NewObject) {
+    unsafe fn object_allocated(&self, hook: InHook<'_>, object: NewObject) {
         let NewObject {
             site,
             address,
@@ -52,39 +53,39 @@ impl SlabHooks for Store {
             // A large kmalloc has two events, and must not get two chances.
             if !mode.is_only(Mode::SAMPLED) || requested > KMALLOC_MAX_CACHE_SIZE {
                 // SAFETY: The object is new.
-                return unsafe { self.record_new(site, address, requested, gfp, mode) };
+                return unsafe { self.record_new(hook, site, address, requested, gfp, mode) };
             } else if !self.sampler.picks() {
                 return;
             }
             mode = mode.without(Mode::SAMPLED);
         }
         // SAFETY: The object stays allocated until the hook returns.
-        match unsafe { self.look_up(address) } {
+        match unsafe { self.store.look_up(address) } {
             Lookup::Slot(slot) if mode == Mode::SHALLOW => self.record_shallow(Ip::new(site), slot),
             Lookup::Slot(slot) => self.record_deep(slot),
             // SAFETY: The object is new.
-            _ => unsafe { self.record_new(site, address, requested, gfp, mode) },
+            _ => unsafe { self.record_new(hook, site, address, requested, gfp, mode) },
         }
     }
 
     #[inline(always)]
-    unsafe fn object_freed(&self, address: usize) {
+    unsafe fn object_freed(&self, hook: InHook<'_>, address: usize) {
         // SAFETY: That is what the caller promises.
-        match unsafe { self.look_up(address) } {
+        match unsafe { self.store.look_up(address) } {
             Lookup::Slot(slot) if Mode::current().is(Mode::TRACED) => {
                 self.remove_traced(address, slot)
             }
-            Lookup::Slot(slot) => self.remove_object(slot),
-            Lookup::Extent => self.extent_freed(address),
+            Lookup::Slot(slot) => self.store.remove_object(slot),
+            Lookup::Extent => self.extent_freed(hook, address),
             Lookup::Nothing => {}
         }
     }
 }
 
-impl Store {
+impl Recorder {
     #[inline(never)]
     fn record_shallow(&self, site: Ip, slot: Slot<'_>) {
-        match self.stacks.of_site(site) {
+        match self.store.stacks().of_site(site) {
             Some(stack) => self.record_with(stack, slot),
             None => self.record_new_site(site, slot),
         }
@@ -93,9 +94,9 @@ impl Store {
     #[cold]
     #[inline(never)]
     fn record_new_site(&self, site: Ip, slot: Slot<'_>) {
-        match self.intern_site(site, Kind::Slab) {
+        match self.store.intern_site(site, Kind::Slab) {
             Ok(stack) => self.record_slowly(stack, slot),
-            Err(loss) => self.lose(loss),
+            Err(loss) => self.store.lose(loss),
         }
     }
 
@@ -103,14 +104,16 @@ impl Store {
     fn record_deep(&self, slot: Slot<'_>) {
         match self.stack_of(Mode::PLAIN, Origin::here(None), Kind::Slab) {
             Ok(stack) => self.record_with(stack, slot),
-            Err(loss) => self.lose(loss),
+            Err(loss) => self.store.lose(loss),
         }
     }
 
     #[inline(always)]
     fn record_with(&self, stack: StackId, slot: Slot<'_>) {
-        match self.names.current_quickly() {
-            Some(task) => self.add_object(slot, origin::entry(Mode::PLAIN, stack, task)),
+        match self.store.current_task_quickly() {
+            Some(task) => self
+                .store
+                .add_object(slot, origin::entry(Mode::PLAIN, stack, task)),
             None => self.record_slowly(stack, slot),
         }
     }
@@ -118,25 +121,23 @@ impl Store {
     #[cold]
     #[inline(never)]
     fn record_slowly(&self, stack: StackId, slot: Slot<'_>) {
-        match self.entry_with(Mode::PLAIN, stack) {
-            Ok(entry) => self.add_object(slot, entry),
-            Err(loss) => self.lose(loss),
-        }
+        self.store
+            .add_object(slot, self.entry_with(Mode::PLAIN, stack));
     }
 
     #[cold]
     #[inline(never)]
     fn remove_traced(&self, address: usize, slot: Slot<'_>) {
         if slot.is_live() {
-            self.trace
-                .add(true, Kind::Slab, address, slot.geometry.size());
+            self.store
+                .trace(true, Kind::Slab, address, slot.geometry.size());
         }
-        self.remove_object(slot);
+        self.store.remove_object(slot);
     }
 
     #[inline(never)]
-    pub(super) fn extent_freed(&self, address: usize) {
-        self.conclude_free(address, self.remove_extent(address));
+    pub(super) fn extent_freed(&self, hook: InHook<'_>, address: usize) {
+        self.conclude_free(address, self.store.records(hook).remove_extent(address));
     }
 
     /// The general path.
@@ -147,6 +148,7 @@ impl Store {
     #[inline(never)]
     unsafe fn record_new(
         &self,
+        hook: InHook<'_>,
         site: usize,
         address: usize,
         requested: usize,
@@ -155,7 +157,7 @@ impl Store {
     ) {
         let entry = |kind| self.entry_from(mode, Origin::here(Some(site)), kind);
         // SAFETY: That is what the caller promises.
-        unsafe { self.record(mode, address, requested, gfp, entry) };
+        unsafe { self.record(hook, mode, address, requested, gfp, entry) };
     }
 
     /// # Safety
@@ -164,6 +166,7 @@ impl Store {
     #[inline(always)]
     unsafe fn record(
         &self,
+        hook: InHook<'_>,
         mode: Mode,
         address: usize,
         requested: usize,
@@ -175,7 +178,7 @@ impl Store {
             unsafe { scrub(address, requested) };
         }
         // SAFETY: The object stays allocated until the hook returns.
-        let slot = || match unsafe { self.look_up(address) } {
+        let slot = || match unsafe { self.store.look_up(address) } {
             Lookup::Slot(slot) => Some(slot),
             _ => None,
         };
@@ -187,8 +190,11 @@ impl Store {
         };
         let (kind, size) = home.kind_and_size();
         // A large kmalloc has two events. The second has the true call site, and the last word.
-        if kind == Kind::Large && self.remove_extent(address).is_some() && mode.is(Mode::TRACED) {
-            self.trace.add(true, kind, address, size);
+        if kind == Kind::Large
+            && self.store.records(hook).remove_extent(address).is_some()
+            && mode.is(Mode::TRACED)
+        {
+            self.store.trace(true, kind, address, size);
         }
         if !self.selects(mode, size) {
             return;
@@ -197,12 +203,12 @@ impl Store {
             let slot = match home {
                 Home::Slot(slot) => slot,
                 Home::Slab(first, pages, shape) => {
-                    self.add_slots(address, first, pages, &shape)?;
+                    self.store.add_slots(address, first, pages, &shape)?;
                     slot().ok_or(Loss::NoMemory)?
                 }
-                Home::Alone(..) => return self.add_extent(kind, address, size, entry),
+                Home::Alone(..) => return self.store.add_extent(kind, address, size, entry),
             };
-            self.add_object(slot, entry);
+            self.store.add_object(slot, entry);
             Ok(())
         });
         self.conclude(mode, recorded, kind, address, size);
@@ -285,7 +291,7 @@ pub(super) unsafe fn addresses<'a>(array: usize, count: usize) -> &'a [usize] {
 /// # Safety
 ///
 /// The call is one of that function.
-unsafe fn allocated_in_bulk(store: &Store, call: &Call) {
+unsafe fn allocated_in_bulk(recorder: &Recorder, hook: InHook<'_>, call: &Call) {
     let [cache, gfp, count, array, _] = call.arguments();
     if call.result() & BULK_RESULT_MASK == 0 {
         return;
@@ -294,7 +300,7 @@ unsafe fn allocated_in_bulk(store: &Store, call: &Call) {
     let mut first = None;
     let mut entry = |kind| {
         let first =
-            *first.get_or_insert_with(|| store.entry_from(mode, Origin::returning(call), kind));
+            *first.get_or_insert_with(|| recorder.entry_from(mode, Origin::returning(call), kind));
         first.map(|entry| Entry {
             stamp: clock::now(),
             ..entry
@@ -305,7 +311,14 @@ unsafe fn allocated_in_bulk(store: &Store, call: &Call) {
     unsafe {
         for &address in addresses(array, count) {
             let object = NewObject::from_cache(0, address, Cache(cache), Gfp(gfp as u32));
-            store.record(mode, address, object.requested, object.gfp, &mut entry);
+            recorder.record(
+                hook,
+                mode,
+                address,
+                object.requested,
+                object.gfp,
+                &mut entry,
+            );
         }
     }
 }
@@ -315,13 +328,13 @@ unsafe fn allocated_in_bulk(store: &Store, call: &Call) {
 /// # Safety
 ///
 /// The call is one of that function.
-unsafe fn freed_in_bulk(store: &Store, call: &Call) {
+unsafe fn freed_in_bulk(recorder: &Recorder, hook: InHook<'_>, call: &Call) {
     let [_, count, array, ..] = call.arguments();
     // SAFETY: The function has not begun, so the array is whole and its objects are allocated.
     unsafe {
         addresses(array, count)
             .iter()
-            .for_each(|&address| store.object_freed(address))
+            .for_each(|&address| recorder.object_freed(hook, address))
     };
 }
 
@@ -330,12 +343,12 @@ unsafe fn freed_in_bulk(store: &Store, call: &Call) {
 /// # Safety
 ///
 /// The call is one of that function.
-unsafe fn freed_by_rcu(store: &Store, call: &Call) {
+unsafe fn freed_by_rcu(recorder: &Recorder, hook: InHook<'_>, call: &Call) {
     let [_, address, ..] = call.arguments();
     if memory::is_vmalloc(address) {
-        store.extent_freed(address);
+        recorder.extent_freed(hook, address);
     } else {
         // SAFETY: The function has not begun, so the object is allocated.
-        unsafe { store.object_freed(address) };
+        unsafe { recorder.object_freed(hook, address) };
     }
 }

@@ -3,14 +3,14 @@
 //! `vmalloc`, and the `ioremap` mappings that share its address space.
 
 use super::origin::Origin;
-use super::Hook;
+use super::{Hook, Recorder};
 use crate::engine::ranges::Span;
 use crate::engine::record::Flags;
 use crate::engine::report::Kind;
 use crate::engine::PAGE_SIZE;
 use crate::settings::Mode;
-use crate::store::Store;
 use crate::sys::constants::{VM_IOREMAP, VM_STRUCT_ADDR};
+use crate::sys::hook::InHook;
 use crate::sys::memory::{self, Pfn};
 use crate::sys::probe::{Call, When};
 use crate::sys::tracepoint::Gfp;
@@ -34,7 +34,7 @@ fn whole_pages(size: usize) -> usize {
 /// # Safety
 ///
 /// The call is one of that function.
-unsafe fn allocated(store: &Store, call: &Call) {
+unsafe fn allocated(recorder: &Recorder, _: InHook<'_>, call: &Call) {
     /// Clearing more would keep preemption off for too long.
     const MAX_SCRUB: usize = 2 << 20;
 
@@ -51,28 +51,31 @@ unsafe fn allocated(store: &Store, call: &Call) {
             unsafe { (page.address() as *mut u8).write_bytes(0, PAGE_SIZE) };
         }
     }
-    if !store.selects(mode, size) {
+    if !recorder.selects(mode, size) {
         return;
     }
-    let recorded =
-        (store.entry_from(mode, Origin::returning(call), Kind::Vmalloc)).and_then(|mut entry| {
+    let recorded = (recorder.entry_from(mode, Origin::returning(call), Kind::Vmalloc)).and_then(
+        |mut entry| {
             // The rest is modules and other code, whose data are roots.
             if !memory::is_vmalloc(address) {
                 entry.head = entry.head.with(Flags::UNJUDGED);
             }
-            store.add_extent(Kind::Vmalloc, address, size, entry)
-        });
-    store.conclude(mode, recorded, Kind::Vmalloc, address, size);
+            recorder
+                .store
+                .add_extent(Kind::Vmalloc, address, size, entry)
+        },
+    );
+    recorder.conclude(mode, recorded, Kind::Vmalloc, address, size);
 }
 
 /// `void *vrealloc_node_align(const void *, size_t size, ...)`
 ///
 /// If it moves the area, the other hooks see that. In place, it may have unmapped the end.
-fn reallocated(store: &Store, call: &Call) {
+fn reallocated(recorder: &Recorder, hook: InHook<'_>, call: &Call) {
     let [address, size, ..] = call.arguments();
     let size = whole_pages(size);
     if address != 0 && call.result() == address {
-        store.resize_extent(address, |old| {
+        recorder.store.records(hook).resize_extent(address, |old| {
             match Pfn::behind(address.wrapping_add(size)) {
                 Some(_) => size.max(old),
                 None => size,
@@ -82,26 +85,27 @@ fn reallocated(store: &Store, call: &Call) {
 }
 
 /// `struct vm_struct *get_vm_area_caller(unsigned long size, unsigned long flags, const void *)`
-fn reserved(store: &Store, call: &Call) {
+fn reserved(recorder: &Recorder, _: InHook<'_>, call: &Call) {
     let [size, flags, ..] = call.arguments();
     let (size, mode) = (whole_pages(size), Mode::current());
-    if flags & VM_IOREMAP == 0 || mode.is(Mode::UNCHARGED) || !store.selects(mode, size) {
+    if flags & VM_IOREMAP == 0 || mode.is(Mode::UNCHARGED) || !recorder.selects(mode, size) {
         return;
     }
     if let Some(address) = memory::peek(call.result().wrapping_add(VM_STRUCT_ADDR)) {
-        let recorded = (store.entry_from(mode, Origin::returning(call), Kind::Ioremap))
-            .and_then(|entry| store.add_mapping(address, size, entry));
-        store.conclude(mode, recorded, Kind::Ioremap, address, size);
+        let recorded = (recorder.entry_from(mode, Origin::returning(call), Kind::Ioremap))
+            .and_then(|entry| recorder.store.add_mapping(address, size, entry));
+        recorder.conclude(mode, recorded, Kind::Ioremap, address, size);
     }
 }
 
 /// `struct vm_struct *remove_vm_area(const void *)`
-fn removed(store: &Store, call: &Call) {
+fn removed(recorder: &Recorder, hook: InHook<'_>, call: &Call) {
     let [address, ..] = call.arguments();
-    store.conclude_free(
+    let records = recorder.store.records(hook);
+    recorder.conclude_free(
         address,
-        store
+        records
             .remove_extent(address)
-            .or_else(|| store.remove_mapping(address)),
+            .or_else(|| records.remove_mapping(address)),
     );
 }

@@ -22,12 +22,12 @@ const SITES: [&str; 2] = [
 const REACH: usize = 5;
 
 pub(super) fn is_exempt(store: &Store, stack: StackId) -> bool {
-    let Some(stack) = store.stacks.get(stack) else {
+    let Some(stack) = store.stacks().get(stack) else {
         return false;
     };
     let mut buffer = Buffer::new();
     stack.backtrace().frames().take(REACH).any(|ip| {
-        Symbol::parse(store.symbols.describe(stack, ip, &mut buffer)).is_some_and(|symbol| {
+        Symbol::parse(store.symbols().describe(stack, ip, &mut buffer)).is_some_and(|symbol| {
             SITES
                 .iter()
                 .any(|site| symbol::matches(site.as_bytes(), symbol.function()))

@@ -10,13 +10,13 @@ use super::vmap;
 use crate::engine::mark::Memory;
 use crate::engine::ranges::Span;
 use crate::engine::slots::SlabPage;
-use crate::store::{Store, Walk};
+use crate::store::{Records, Walk};
 use crate::sys::memory::Trusted;
 use crate::sys::private::List;
 use crate::sys::task;
 
 pub(super) struct Machine<'a> {
-    store: &'a Store,
+    records: &'a Records,
     pub(super) trusted: Trusted,
     /// Whether one of the CPUs that mark has given up.
     pub(super) abandoned: AtomicBool,
@@ -30,7 +30,7 @@ impl<'a> Machine<'a> {
             trusted.revoke();
         }
         Self {
-            store: walk,
+            records: walk,
             trusted,
             abandoned: AtomicBool::new(false),
         }
@@ -53,7 +53,7 @@ impl Memory for Machine<'_> {
 
     #[inline(always)]
     fn slab_page(&self, address: usize) -> Option<impl SlabPage<'_>> {
-        self.store.slab_page(address)
+        self.records.slab_page(address)
     }
 
     #[inline(always)]

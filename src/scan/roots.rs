@@ -98,7 +98,7 @@ impl Roots<'_> {
             marker.root(header, Holder::Unknown)?;
         }
         if scan_stacks {
-            stacks::mark(marker, &self.walk.unwinder)?;
+            stacks::mark(marker, self.walk.unwinder())?;
         }
         sort(&mut harvest.in_doubt);
         Ok(harvest.in_doubt)
@@ -117,7 +117,7 @@ impl Roots<'_> {
         for (region, is_percpu) in survey.overlapping() {
             marker.keep(region.span, region.record, is_percpu)?;
         }
-        (survey.chunks).mark(marker, &survey.percpu, &self.walk.variables)
+        (survey.chunks).mark(marker, &survey.percpu, self.walk.variables())
     }
 
     /// Runs `work` with `marker`, and on each helper with a marker of its own.

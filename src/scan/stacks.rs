@@ -23,7 +23,7 @@ use crate::sys::unwinder::{self, Unwinder};
 
 /// Keeps every task's stack from being scanned as ordinary memory.
 pub(super) fn survey(walk: &Walk<'_>, holes: &mut Holes) -> Result {
-    let variables = &walk.variables;
+    let variables = walk.variables();
     let idle = (cpu::possible()
         .filter_map(|cpu| peek(variables.idle_task.wrapping_add(cpu.offset))))
     .chain([task::first_task()])

@@ -99,7 +99,7 @@ impl<'a> Survey<'a> {
     /// Also turns every object white.
     pub(super) fn new(walk: &'a Walk<'a>) -> Result<Self> {
         let mut holes = Holes::default();
-        let vmap_area_cache = vmap::area_cache(&walk.variables);
+        let vmap_area_cache = vmap::area_cache(walk.variables());
         if let Some(cache) = vmap_area_cache {
             // As roots, these are read with more care than objects are.
             walk.for_each_in_cache(cache, &mut |object| {
@@ -167,13 +167,13 @@ impl<'a> Survey<'a> {
             memory::shadow_of(span).map_or(Ok(()), |shadow| holes.add(shadow))?;
         }
         // These have not changed since before the detector was loaded.
-        (walk.variables.read_only.iter()).try_for_each(|&span| holes.add(span))?;
+        (walk.variables().read_only.iter()).try_for_each(|&span| holes.add(span))?;
         memory::Region::CrashKernel.for_each(|span| holes.add(span))?;
         memory::Region::Aperture.for_each(|span| holes.add(span))?;
-        let chunks = Chunks::survey(&walk.variables, &mut holes)?;
+        let chunks = Chunks::survey(walk.variables(), &mut holes)?;
         let sheaves = slabs::Sheaves::survey(walk, &mut holes)?;
-        batches::survey(&walk.variables, &mut holes)?;
-        slabs::survey_kfence(&walk.variables, &mut holes)?;
+        batches::survey(walk.variables(), &mut holes)?;
+        slabs::survey_kfence(walk.variables(), &mut holes)?;
         stacks::survey(walk, &mut holes)?;
         merge(&mut holes.0);
 

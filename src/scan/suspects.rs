@@ -298,7 +298,7 @@ fn is_own(walk: &Walk<'_>, object: &Object<'_>, policy: Policy) -> bool {
     match canary::is_one(object) {
         true => !policy.is_audit,
         false => {
-            (walk.stacks.get(object.entry.head.stack())).is_some_and(|stack| walk.is_own(stack))
+            (walk.stacks().get(object.entry.head.stack())).is_some_and(|stack| walk.is_own(stack))
         }
     }
 }

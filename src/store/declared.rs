@@ -8,7 +8,7 @@ use kernel::prelude::*;
 use kernel::rbtree::{RBTree, RBTreeNode, RBTreeNodeReservation};
 
 use super::extents::{cell_of, Extent};
-use super::{Loss, Object, Space, Store};
+use super::{Loss, Object, Records, Space};
 use crate::engine::ranges::Span;
 use crate::engine::record::{Entry, Flags, Stamp};
 use crate::engine::report::Kind;
@@ -85,10 +85,10 @@ fn first_from<V: Copy>(tree: &RBTree<Key, V>, key: Key) -> Option<(Key, V)> {
     Some((key, value))
 }
 
-impl Store {
+impl Records {
     fn extent_of(&self, declaration: Declaration) -> &Extent {
-        // SAFETY: The cell was an extent when it was read from the tree, and stays one as
-        // `Frame::contents` says.
+        // SAFETY: The cell was an extent when it was read from the tree, and stays one by the
+        // invariant of `Records`.
         unsafe { &*(declaration.cell as *const Extent) }
     }
 

@@ -8,7 +8,7 @@ use core::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 
 use super::frames::{Contents, Frame, Tag};
 use super::pool::Class;
-use super::{Loss, Object, Store};
+use super::{Loss, Object, Records, Store};
 use crate::engine::record::{Entry, Record};
 use crate::engine::report::Kind;
 use crate::engine::PAGE_SIZE;
@@ -92,7 +92,7 @@ impl Pieces {
     }
 
     fn extent(&self, cell: usize) -> Option<&Extent> {
-        // SAFETY: A slot holds zero or an extent's cell, which lasts as `Frame::contents` says.
+        // SAFETY: A slot holds zero or an extent's cell, which lasts as the table's does.
         // The first slot of a free table holds the pool's link instead, which is to a table.
         // That is a whole block of zeros and such links, and so reads as an empty extent.
         unsafe { (cell as *const Extent).as_ref() }
@@ -178,13 +178,16 @@ impl Store {
         let frame = self.frame_behind(address).ok_or(Loss::NoMemory)?;
         let tagged =
             cell_of(self.new_extent(kind, address, size, 1, entry)?) as u64 | Tag::Extent as u64;
-        self.release(frame, frame.word().swap(tagged, Ordering::AcqRel));
+        // SAFETY: The word is exchanged out of the frame.
+        unsafe { self.release(frame, frame.word().swap(tagged, Ordering::AcqRel)) };
         Ok(())
     }
+}
 
-    /// The object from [`Self::add_extent`] whose first page holds `address`.
+impl Records {
+    /// The object from [`Store::add_extent`] whose first page holds `address`.
     pub(super) fn extent_at(&self, address: usize) -> Option<&Extent> {
-        match self.frame_behind(address)?.contents() {
+        match self.frame_behind(address)?.contents(self) {
             // Another mapping of the same page is not that object.
             Contents::Extent(extent)
                 if extent.address.load(Ordering::Relaxed) ^ address < PAGE_SIZE =>
@@ -221,7 +224,7 @@ impl Store {
     }
 
     pub(super) fn pieces_of(&self, pointer: usize) -> Option<&Pieces> {
-        match self.frame_behind(cpu::first_copy(pointer))?.contents() {
+        match self.frame_behind(cpu::first_copy(pointer))?.contents(self) {
             Contents::Pieces(pieces) => Some(pieces),
             _ => None,
         }
@@ -238,7 +241,8 @@ impl Store {
                 .word()
                 .compare_exchange(word, tagged, Ordering::AcqRel, Ordering::Acquire)
             {
-                Ok(old) => self.release(frame, old),
+                // SAFETY: The word was exchanged out of the frame.
+                Ok(old) => unsafe { self.release(frame, old) },
                 // SAFETY: Another CPU was first, so the table is unused.
                 Err(_) => unsafe { self.pool.give(Class::PIECES, table) },
             }

@@ -9,6 +9,7 @@ use core::sync::atomic::{AtomicPtr, AtomicU64, Ordering};
 use kernel::prelude::*;
 
 use super::extents::{Extent, Pieces};
+use super::Records;
 use crate::engine::geometry::Geometry;
 use crate::engine::record::{Head, Record};
 use crate::engine::slots::SlabPage;
@@ -71,7 +72,7 @@ impl Frame {
     }
 
     #[inline(always)]
-    pub(super) fn slab_page(&self) -> Option<SlabFrame<'_>> {
+    pub(super) fn slab_page<'a>(&'a self, _records: &'a Records) -> Option<SlabFrame<'a>> {
         let word = self.word().load(Ordering::Acquire);
         let tag = word & Head::TAG;
         // INVARIANT: The word is this frame's.
@@ -82,18 +83,26 @@ impl Frame {
         })
     }
 
+    /// Whether it holds a page's own record, or nothing.
+    #[cfg(CONFIG_MIGRATION)]
+    pub(super) fn is_plain(&self) -> bool {
+        self.word().load(Ordering::Relaxed) & Head::TAG <= Head::LIVE
+    }
+
     /// What the frame holds.
-    ///
-    /// A cell's memory stays a cell for as long as the caller can use the result: hooks and
-    /// walks are the only callers, and the pool frees no block that either may be looking at.
     #[inline(always)]
-    pub(super) fn contents(&self) -> Contents<'_> {
-        self.decode(self.word().load(Ordering::Acquire))
+    pub(super) fn contents<'a>(&'a self, _records: &'a Records) -> Contents<'a> {
+        // SAFETY: By the invariant of `Records`, the cell lasts for `'a`.
+        unsafe { self.decode(self.word().load(Ordering::Acquire)) }
     }
 
     /// What the frame held when `word` was read from it.
+    ///
+    /// # Safety
+    ///
+    /// `word` was this frame's, and any cell that it points to stays one while the result is used.
     #[inline(always)]
-    pub(super) fn decode(&self, word: u64) -> Contents<'_> {
+    pub(super) unsafe fn decode(&self, word: u64) -> Contents<'_> {
         if let Some(cell) = Self::cell(word, Tag::Slots) {
             // If the page has changed hands since, this is not the array's geometry. Its block
             // holds nothing but records, so what matters is to stay inside that.
@@ -124,7 +133,7 @@ impl Frame {
 ///
 /// # Invariants
 ///
-/// `word` is the first word of a frame that is borrowed for `'a`.
+/// `word` is the first word of a frame, and was read while [`Records`] were borrowed for `'a`.
 #[derive(Clone, Copy)]
 pub(crate) struct SlabFrame<'a> {
     word: u64,

@@ -6,7 +6,8 @@ use core::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use crate::sys::log;
 
-/// Why an event has no record. All but the last leave an object untracked, and so a root.
+/// Why an event has no record, or a poorer one. The first four leave an object untracked, and so
+/// a root.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Loss {
     NoMemory,
@@ -14,24 +15,32 @@ pub(crate) enum Loss {
     Nmi,
     Tracer,
     MissedFree,
+    /// The object is tracked, without the name of its task.
+    Name,
+    /// The object is tracked, without its outer frames.
+    Frames,
 }
 
 impl Loss {
-    const ALL: [Self; 5] = [
+    const ALL: [Self; 7] = [
         Self::NoMemory,
         Self::TableFull,
         Self::Nmi,
         Self::Tracer,
         Self::MissedFree,
+        Self::Name,
+        Self::Frames,
     ];
 
     fn explanation(self) -> &'static str {
         match self {
             Self::NoMemory => "out of memory for records (pool_size, max_metadata): new objects go untracked until there is some",
-            Self::TableFull => "the stack table is full (max_stacks), or that of task names: objects with new ones go untracked until there is room",
+            Self::TableFull => "the stack table is full (max_stacks): objects with new ones go untracked until there is room",
             Self::Nmi => "an object allocated in an NMI went untracked",
             Self::Tracer => "the function tracer skipped an allocation, which went untracked",
             Self::MissedFree => "a free was missed: objects that the allocator holds as free are not reported",
+            Self::Name => "the table of task names is full: new names show as (unknown) until there is room",
+            Self::Frames => "few stacks are left (max_stacks): new backtraces are cut short until there is room",
         }
     }
 }
@@ -53,8 +62,10 @@ impl Losses {
         self.counts[loss as usize].load(Ordering::Relaxed)
     }
 
-    pub(crate) fn any(&self) -> bool {
-        Loss::ALL.into_iter().any(|loss| self.get(loss) > 0)
+    /// Whether the totals may be wrong.
+    pub(crate) fn any_event(&self) -> bool {
+        (Loss::ALL.into_iter())
+            .any(|loss| !matches!(loss, Loss::Name | Loss::Frames) && self.get(loss) > 0)
     }
 
     /// Logs each kind once. Hooks cannot: they may run under the console's own locks.

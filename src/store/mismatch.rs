@@ -7,6 +7,7 @@ use core::sync::atomic::{AtomicU32, AtomicU8, Ordering};
 use super::Store;
 use crate::engine::backtrace::{Ip, MAX_DEPTH};
 use crate::engine::escape::Plain;
+use crate::engine::unwind::Frame;
 use crate::sys::log;
 use crate::sys::symbols::Buffer;
 
@@ -41,9 +42,14 @@ impl Mismatch {
 }
 
 impl Store {
-    /// Any context.
+    /// Compares `frames`, which were taken from `start`, with the kernel's. Any context.
+    #[inline(always)]
+    pub(crate) fn check_backtrace(&self, start: Frame, frames: &[Ip]) {
+        (self.unwinder).check(start, frames, |kernels| self.note_mismatch(frames, kernels));
+    }
+
     #[cold]
-    pub(crate) fn note_mismatch(&self, ours: &[Ip], kernels: &[Ip]) {
+    fn note_mismatch(&self, ours: &[Ip], kernels: &[Ip]) {
         let Mismatch { state, frames } = &self.mismatch;
         let (from, to) = (Mismatch::EMPTY, Mismatch::FILLING);
         if (state.compare_exchange(from, to, Ordering::Acquire, Ordering::Relaxed)).is_err() {

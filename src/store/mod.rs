@@ -3,7 +3,7 @@
 //! The records of live allocations.
 //!
 //! Hooks write them, in any context, without a shared lock. Everyone else reads them during a
-//! [`Walk`], which keeps the memory that they lie in from being given back.
+//! [`Walk`]. Both get [`Records`], which proves that their memory is not being given back.
 
 mod declared;
 mod extents;
@@ -16,6 +16,7 @@ mod nodes;
 mod object;
 mod pages;
 mod pool;
+mod records;
 mod slabs;
 mod stacks;
 mod symbols;
@@ -29,14 +30,14 @@ use kernel::sync::{new_mutex, Arc};
 pub(crate) use self::declared::Misuse;
 pub(crate) use self::losses::Loss;
 pub(crate) use self::object::{Object, Space};
+pub(crate) use self::records::Records;
 pub(crate) use self::slabs::{Lookup, Slot};
 pub(crate) use self::stacks::StackNode;
 pub(crate) use self::symbols::Departure;
 pub(crate) use self::trace::{Event, Subscription};
 pub(crate) use self::upkeep::Upkeep;
-pub(crate) use self::walk::Walk;
+pub(crate) use self::walk::{Marking, Walk};
 use crate::engine::record::{Flags, Head};
-use crate::hooks::Sampler;
 use crate::settings;
 use crate::sys::lock::Interruptible;
 use crate::sys::symbols::Variables;
@@ -49,52 +50,86 @@ pub(crate) struct Store {
     frames: frames::Frames,
     mappings: mappings::Mappings,
     declared: declared::Declared,
-    pub(crate) stacks: stacks::Stacks,
-    pub(crate) names: names::Names,
+    stacks: stacks::Stacks,
+    names: names::Names,
     #[pin]
-    pub(crate) symbols: symbols::Symbols,
+    symbols: symbols::Symbols,
     #[pin]
-    pub(crate) trace: trace::Trace,
-    pub(crate) unwinder: Unwinder,
+    trace: trace::Trace,
+    unwinder: Unwinder,
     mismatch: mismatch::Mismatch,
-    pub(crate) sampler: Sampler,
-    pub(crate) losses: losses::Losses,
-    pub(crate) pool: pool::Pool,
-    pub(crate) variables: Variables,
-    /// Held by a [`Walk`].
+    losses: losses::Losses,
+    pool: pool::Pool,
+    variables: Variables,
+    /// Held by the [`Walk`] that may colour objects, and so for as long as a scan takes.
     #[pin]
-    walking: Interruptible<()>,
+    marking: Interruptible<()>,
+    /// Held by any other.
+    #[pin]
+    counting: Interruptible<()>,
+    housework: upkeep::Housework,
     tidy: Bell,
     /// Rung when a module has been unloaded.
-    pub(crate) departed: Bell,
+    departed: Bell,
 }
 
 impl Store {
     pub(crate) fn new(variables: Variables) -> Result<Arc<Self>> {
         let store = Arc::pin_init(
             try_pin_init!(Self {
-                frames: frames::Frames::new()?,
-                mappings: mappings::Mappings::new()?,
-                declared: Default::default(),
-                stacks: stacks::Stacks::new(settings::MAX_STACKS.get() as u32)?,
-                names: names::Names::new()?,
-                symbols <- symbols::Symbols::new(),
-                trace <- trace::Trace::new(),
-                unwinder: Unwinder::new(&variables)?,
-                mismatch: Default::default(),
-                sampler: Sampler::new()?,
-                losses: Default::default(),
-                pool: pool::Pool::new(settings::POOL_SIZE.get() as usize * 1024)?,
-                variables,
-                walking <- Interruptible::new(new_mutex!(())),
-                tidy: Bell::new()?,
-                departed: Bell::new()?,
-            }),
+                            frames: frames::Frames::new()?,
+                            mappings: mappings::Mappings::new()?,
+                            declared: Default::default(),
+                            stacks: stacks::Stacks::new(settings::MAX_STACKS.get() as u32)?,
+                            names: names::Names::new()?,
+                            symbols <- symbols::Symbols::new(),
+                            trace <- trace::Trace::new(),
+                            unwinder: Unwinder::new(&variables)?,
+                            mismatch: Default::default(),
+                            losses: Default::default(),
+                            pool: pool::Pool::new(settings::POOL_SIZE.get() as usize * 1024)?,
+                            variables,
+                            marking <- Interruptible::new(new_mutex!(())),
+            counting <- Interruptible::new(new_mutex!(())),
+            housework: Default::default(),
+                            tidy: Bell::new()?,
+                            departed: Bell::new()?,
+                        }),
             GFP_KERNEL,
         )?;
         store.pool.refill();
-        store.names.add_contexts(&store.pool).map_err(|_| ENOMEM)?;
+        store.names.add_stand_ins(&store.pool).map_err(|_| ENOMEM)?;
         Ok(store)
+    }
+
+    pub(crate) fn stacks(&self) -> &stacks::Stacks {
+        &self.stacks
+    }
+
+    pub(crate) fn symbols(&self) -> &symbols::Symbols {
+        &self.symbols
+    }
+
+    pub(crate) fn unwinder(&self) -> &Unwinder {
+        &self.unwinder
+    }
+
+    pub(crate) fn losses(&self) -> &losses::Losses {
+        &self.losses
+    }
+
+    pub(crate) fn variables(&self) -> &Variables {
+        &self.variables
+    }
+
+    pub(crate) fn departed(&self) -> &Bell {
+        &self.departed
+    }
+
+    /// Whether the running code is the page allocator, called for the store's own memory.
+    #[inline(always)]
+    pub(crate) fn is_taking_memory(&self) -> bool {
+        self.pool.is_allocating()
     }
 
     /// Takes an allocation of `bytes` into its stack's account.
@@ -130,7 +165,8 @@ impl Store {
 impl PinnedDrop for Store {
     /// Gives every cell back, so that the pool can free its blocks. No hook holds the store now.
     fn drop(self: Pin<&mut Self>) {
-        self.forget_declared();
+        // SAFETY: Nothing else refers to the store, so nothing trims its pool.
+        unsafe { Records::of(&self) }.forget_declared();
         for (_, frames) in self.frames.sections() {
             frames.iter().for_each(|frame| self.clear_frame(frame));
             crate::sys::task::give_way();

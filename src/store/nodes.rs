@@ -12,6 +12,7 @@ use super::pool::Pool;
 use super::Loss;
 use crate::engine::intern::{Node, Nodes, Refusal, Table};
 use crate::sys::private::{self, Block, List, PrivateBox};
+use crate::sys::random;
 
 // SAFETY: It holds only atomic integers.
 unsafe impl<const N: usize, const BUCKETS: usize> Zeroable for Table<N, BUCKETS> {}
@@ -138,10 +139,14 @@ pub(super) struct Interner<const N: usize, const BUCKETS: usize, S> {
 
 impl<const N: usize, const BUCKETS: usize, S: Storage<N>> Interner<N, BUCKETS, S> {
     pub(super) fn new(limit: u32) -> Result<Self> {
-        Ok(Self {
-            table: private::zeroed()?,
-            nodes: S::new(limit)?,
-        })
+        let mut table = private::zeroed::<Table<N, BUCKETS>>()?;
+        table.salt(random());
+        let nodes = S::new(limit)?;
+        Ok(Self { table, nodes })
+    }
+
+    pub(super) fn find(&self, key: &[u64; N]) -> Option<u32> {
+        self.table.find(&self.nodes, key)
     }
 
     /// The number of `key`, if that takes next to no work.
@@ -157,7 +162,7 @@ impl<const N: usize, const BUCKETS: usize, S: Storage<N>> Interner<N, BUCKETS, S
         key: &[u64; N],
         prepare: impl FnOnce(&S::Data),
     ) -> Result<u32, Loss> {
-        if let Some(id) = self.table.find(&self.nodes, key) {
+        if let Some(id) = self.find(key) {
             return Ok(id);
         }
         let provide = |id| self.nodes.provide(pool, id);
@@ -178,5 +183,9 @@ impl<const N: usize, const BUCKETS: usize, S: Storage<N>> Interner<N, BUCKETS, S
 
     pub(super) fn is_nearly_full(&self) -> bool {
         self.table.used() >= self.nodes.limit() / 4 * 3
+    }
+
+    pub(super) fn has_only_its_reserve(&self) -> bool {
+        self.table.used() >= self.nodes.limit() / 8 * 7
     }
 }

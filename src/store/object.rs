@@ -3,7 +3,7 @@
 //! A tracked object, whichever allocator it is from.
 
 use super::frames::{Contents, SlabFrame};
-use super::Store;
+use super::Records;
 use crate::engine::geometry::Geometry;
 use crate::engine::ranges::Span;
 use crate::engine::record::{Entry, Flags, Record};
@@ -74,10 +74,8 @@ impl<'a> Object<'a> {
     }
 }
 
-impl Store {
+impl Records {
     /// The object that holds `address`. Per-CPU objects are found only by their start.
-    ///
-    /// For annotations, which run under RCU, and for walks.
     pub(crate) fn find(&self, space: Space, address: usize) -> Option<Object<'_>> {
         let allocated = self.find_allocated(space, address);
         (allocated.filter(|object| !object.has(Flags::UNJUDGED)))
@@ -132,12 +130,12 @@ impl Store {
     /// The slab page that holds `address`, if a tracked object may lie in it.
     #[inline(always)]
     pub(crate) fn slab_page(&self, address: usize) -> Option<SlabFrame<'_>> {
-        self.frames.get(Pfn::at(address))?.slab_page()
+        self.frames.get(Pfn::at(address))?.slab_page(self)
     }
 
     /// The records of the objects that start in a slab page, which may be none.
     pub(crate) fn slab_records(&self, pfn: Pfn) -> &[Record] {
-        match self.frames.get(pfn).map(|frame| frame.contents()) {
+        match self.frames.get(pfn).map(|frame| frame.contents(self)) {
             Some(Contents::Slab(_, records)) => records,
             _ => &[],
         }

@@ -54,10 +54,8 @@ impl Store {
             self.frames.range(one, count),
             self.frames.range(other, count),
         );
-        let is_page =
-            |frame: &Frame| matches!(frame.contents(), Contents::Nothing | Contents::Page);
         for (one, other) in ones.iter().zip(others) {
-            if is_page(one) && is_page(other) {
+            if one.is_plain() && other.is_plain() {
                 for (frame, entry) in [(one, other.0.entry()), (other, one.0.entry())] {
                     match entry {
                         Some(entry) => frame.0.publish(entry),
@@ -71,13 +69,19 @@ impl Store {
     #[inline(never)]
     pub(super) fn clear_frame(&self, frame: &Frame) {
         if !frame.is_empty() {
-            self.release(frame, frame.word().swap(0, Ordering::AcqRel));
+            // SAFETY: The word is exchanged out of the frame.
+            unsafe { self.release(frame, frame.word().swap(0, Ordering::AcqRel)) };
         }
     }
 
-    /// Disposes of what `word`, just exchanged out of `frame`, stood for.
-    pub(super) fn release(&self, frame: &Frame, word: u64) {
-        match frame.decode(word) {
+    /// Disposes of what `word` stood for.
+    ///
+    /// # Safety
+    ///
+    /// The caller has just exchanged `word` out of `frame`.
+    pub(super) unsafe fn release(&self, frame: &Frame, word: u64) {
+        // SAFETY: The exchange made any cell this call's, and a cell in use keeps its block.
+        match unsafe { frame.decode(word) } {
             Contents::Nothing | Contents::Slab(_, []) => {}
             Contents::Page => Head::from_word(word)
                 .into_iter()

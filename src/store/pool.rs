@@ -15,7 +15,7 @@ use crate::settings;
 use crate::sys::cpu::{Context, IrqsOff, PerCpu};
 use crate::sys::private::{self, Block, List};
 use crate::sys::worker::Bell;
-use crate::sys::{probe, task};
+use crate::sys::{hook, task};
 
 /// A size of cell. A block holds cells of one class for as long as it is a block, so a stale
 /// pointer to a cell still finds something of the type that it expects.
@@ -144,7 +144,7 @@ impl Slot {
 }
 
 /// The source of all memory that hooks use.
-pub(crate) struct Pool {
+pub(super) struct Pool {
     local: PerCpu<Local>,
     /// Cells that were given back, for any CPU.
     shared: [Cells; Class::COUNT],
@@ -177,7 +177,7 @@ impl Pool {
 
     /// Whether the running code is the page allocator, called by the pool.
     #[inline(always)]
-    pub(crate) fn is_allocating(&self) -> bool {
+    pub(super) fn is_allocating(&self) -> bool {
         self.local.local().is_allocating.load(Ordering::Relaxed)
     }
 
@@ -301,7 +301,7 @@ impl Pool {
         let mut idle = idle.take_all().peekable();
         if idle.peek().is_some() {
             // An annotation may have looked up a cell just before it was given back.
-            probe::wait_for_hooks();
+            hook::wait_for_hooks();
         }
         for block in idle {
             // SAFETY: All of its cells were free, so nothing else uses the block.

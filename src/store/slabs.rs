@@ -110,7 +110,8 @@ impl Store {
             ))
             .is_ok()
             {
-                self.release(frame, word);
+                // SAFETY: The word was exchanged out of the frame.
+                unsafe { self.release(frame, word) };
             }
         }
     }

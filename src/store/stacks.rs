@@ -188,11 +188,15 @@ impl Store {
             data.attribution.store(0, Ordering::Relaxed);
             data.kind.store(kind as u32, Ordering::Relaxed);
         };
-        (self
-            .stacks
-            .interner
-            .intern(&self.pool, &backtrace.to_words(), prepare))
-        .map(StackId)
+        let (interner, mut key) = (&self.stacks.interner, backtrace.to_words());
+        // A user can choose among countless long paths to an allocator, but few short ones.
+        if interner.has_only_its_reserve() && interner.find(&key).is_none() {
+            if let Some(short) = backtrace.cut_short() {
+                self.lose(Loss::Frames);
+                key = short.to_words();
+            }
+        }
+        interner.intern(&self.pool, &key, prepare).map(StackId)
     }
 
     /// The stack that is `site` alone. Any context.

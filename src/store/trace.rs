@@ -42,7 +42,7 @@ const SLOTS: usize = 1 << 16;
 
 /// The ring. Its memory is allocated for the first reader.
 #[pin_data]
-pub(crate) struct Trace {
+pub(super) struct Trace {
     ring: SetOnce<PrivateBox<[Slot; SLOTS]>>,
     written: AtomicU64,
     has_reader: AtomicBool,
@@ -55,26 +55,6 @@ impl Trace {
             written: AtomicU64::new(0),
             has_reader: AtomicBool::new(false),
         })
-    }
-
-    /// Any context.
-    #[cold]
-    #[inline(never)]
-    pub(crate) fn add(&self, is_free: bool, kind: Kind, address: usize, size: usize) {
-        self.write(is_free, kind, address, size, StackId(0));
-    }
-
-    /// Any context.
-    #[cold]
-    #[inline(never)]
-    pub(crate) fn add_pages(&self, is_free: bool, first: Pfn, count: usize, stack: StackId) {
-        self.write(
-            is_free,
-            Kind::Pages,
-            first.address(),
-            count * PAGE_SIZE,
-            stack,
-        );
     }
 
     fn write(&self, is_free: bool, kind: Kind, address: usize, size: usize, stack: StackId) {
@@ -118,6 +98,28 @@ impl Trace {
             pid: (rest >> 32) as u32,
             stack: StackId(rest as u32 >> 4),
         })
+    }
+}
+
+impl Store {
+    /// Any context.
+    #[cold]
+    #[inline(never)]
+    pub(crate) fn trace(&self, is_free: bool, kind: Kind, address: usize, size: usize) {
+        self.trace.write(is_free, kind, address, size, StackId(0));
+    }
+
+    /// Any context.
+    #[cold]
+    #[inline(never)]
+    pub(crate) fn trace_pages(&self, is_free: bool, first: Pfn, count: usize, stack: StackId) {
+        self.trace.write(
+            is_free,
+            Kind::Pages,
+            first.address(),
+            count * PAGE_SIZE,
+            stack,
+        );
     }
 }
 

@@ -3,6 +3,8 @@
 //! What keeps the store going in the background: refilling its reserve, giving back what it no
 //! longer needs, and following modules and memory as they come and go.
 
+use core::sync::atomic::{AtomicU64, Ordering};
+
 use kernel::prelude::*;
 use kernel::sync::Arc;
 
@@ -10,12 +12,13 @@ use super::names::Names;
 use super::nodes::{Interner, Storage};
 use super::{Store, Walk};
 use crate::engine::backtrace::Ip;
+use crate::engine::pace::Pace;
 use crate::engine::ranges::Span;
 use crate::settings::{self, Mode};
 use crate::sys::private::List;
 use crate::sys::watch::{Event, Observer, Watch};
 use crate::sys::worker::{Bell, Job, Worker};
-use crate::sys::{clock, probe, task};
+use crate::sys::{clock, hook, task};
 
 /// Runs for as long as the store's records may be read.
 pub(crate) struct Upkeep {
@@ -54,8 +57,6 @@ impl Observer for Store {
             }
             // If this fails, `Tidy` tries again.
             Event::MemoryOnline => drop(self.frames.cover_ram()),
-            // A walk that began earlier may still read that memory. Later ones will not.
-            Event::MemoryOffline => drop(self.walking.lock_uninterruptibly()),
         }
     }
 }
@@ -77,6 +78,21 @@ impl Job for Refill {
     }
 }
 
+/// What [`Tidy`] has done so far.
+#[derive(Default)]
+pub(super) struct Housework {
+    collecting: Pace,
+    trimming: Pace,
+    collections: AtomicU64,
+}
+
+impl Store {
+    /// How often the records were searched for the stacks and names that are still in use.
+    pub(crate) fn collections(&self) -> u64 {
+        self.housework.collections.load(Ordering::Relaxed)
+    }
+}
+
 struct Tidy;
 
 impl Job for Tidy {
@@ -94,22 +110,41 @@ impl Job for Tidy {
         store.mismatch.announce();
         // These fail only for lack of memory, or when the detector is turned off. The next run tries again.
         let _ = store.frames.cover_ram();
-        let is_crowded = store.stacks.interner.is_nearly_full() || store.names.0.is_nearly_full();
-        let mut rest_ms = 0;
-        if is_crowded || store.symbols.lock().retired >= MANY_RETIRED {
-            if let Ok(walk) = store.walk() {
-                let started = clock::nanoseconds();
-                let _ = collect(&walk);
-                // A table may stay crowded for good. Spend at most a tenth of the time on it.
-                rest_ms = clock::nanoseconds().wrapping_sub(started) / 100_000;
-            }
+        let Housework {
+            collecting,
+            trimming,
+            collections,
+        } = &store.housework;
+        let is_rested = |pace: &Pace| pace.wait(clock::nanoseconds(), 0) == 0;
+        let is_crowded =
+            || store.stacks.interner.is_nearly_full() || store.names.0.is_nearly_full();
+        if is_rested(collecting) && (is_crowded() || store.symbols.lock().retired >= MANY_RETIRED) {
+            let work = clock::cpu_time_of(|| _ = alone(store, collect));
+            collections.fetch_add(1, Ordering::Relaxed);
+            // Any user can keep a table crowded for good, and then this is all in vain.
+            collecting.spend(
+                clock::nanoseconds(),
+                work,
+                if is_crowded() { 100 } else { 10 },
+            );
         }
-        if store.pool.is_worth_trimming() {
-            // SAFETY: This is the only walk, and it holds nothing.
-            let _ = store.walk().map(|_walk| unsafe { store.pool.trim() });
+        if is_rested(trimming) && store.pool.is_worth_trimming() {
+            let trim = |_: &Walk<'_>| {
+                // SAFETY: This is the only walk, and it holds nothing.
+                unsafe { store.pool.trim() };
+                Ok(())
+            };
+            let work = clock::cpu_time_of(|| _ = alone(store, trim));
+            trimming.spend(clock::nanoseconds(), work, 20);
         }
-        store.tidy.ring_within(rest_ms.clamp(2000, 60_000) as u32);
+        store.tidy.ring_within(2000);
     }
+}
+
+/// Runs `work` as the only walk. It waits for a scan first, so that no other walk has to.
+fn alone(store: &Store, work: impl FnOnce(&Walk<'_>) -> Result) -> Result {
+    let _no_scan = store.marking()?;
+    work(&store.walk()?)
 }
 
 /// Recycles the stacks and names that no record has.
@@ -118,7 +153,7 @@ impl Job for Tidy {
 fn collect(walk: &Walk<'_>) -> Result {
     let (stacks, names) = (&walk.stacks.interner, &walk.names.0);
     let (mut idle_stacks, mut idle_names) = (Idle::new(stacks)?, Idle::new(names)?);
-    (1..=Names::LAST_CONTEXT.0).for_each(|id| idle_names.keep(id));
+    (1..=Names::STAND_INS.len() as u32).for_each(|id| idle_names.keep(id));
     let keep_used = |stacks: &mut Idle, names: &mut Idle| {
         walk.for_each_head(|head| {
             stacks.keep(head.stack().0);
@@ -138,9 +173,9 @@ fn collect(walk: &Walk<'_>) -> Result {
     }
     // A hook may have found one just before. It may even note that as its site's stack, where
     // another may find it. After these waits, each has stored its record.
-    probe::wait_for_hooks();
+    hook::wait_for_hooks();
     walk.stacks.forget_sites();
-    probe::wait_for_hooks();
+    hook::wait_for_hooks();
     keep_used(&mut idle_stacks, &mut idle_names)?;
     walk.stacks.settle_all();
 

@@ -7,7 +7,7 @@ use core::ops::Deref;
 use kernel::prelude::Result;
 
 use super::frames::{Contents, Frame};
-use super::{Object, Space, Store};
+use super::{Object, Records, Space, Store};
 use crate::engine::ranges::Span;
 use crate::engine::record::{Flags, Head, Record};
 use crate::engine::report::Kind;
@@ -17,29 +17,54 @@ use crate::sys::memory::{Fact, Pfn};
 use crate::sys::slab::Cache;
 use crate::sys::task;
 
-/// While this lives, hooks carry on, but no stack or name is recycled, no record's memory is freed
-/// and no RAM is unplugged. One at a time.
+/// While this lives, hooks carry on, but no stack or name is recycled, and no record's memory is
+/// freed.
+///
+/// # Invariants
+///
+/// The guard is that of `marking` or `counting`. Tidying takes both.
 pub(crate) struct Walk<'a> {
     store: &'a Store,
     _guard: Guard<'a, ()>,
 }
 
+/// The one walk that may colour objects and write notes in their records.
+pub(crate) struct Marking<'a>(Walk<'a>);
+
 impl Store {
-    /// Waits for the walk before it, and fails with `EINTR` if a signal comes first.
+    /// Waits for other walks, but not for a scan. Fails with `EINTR` if a signal comes first.
     pub(crate) fn walk(&self) -> Result<Walk<'_>> {
         Ok(Walk {
             store: self,
-            _guard: self.walking.lock()?,
+            _guard: self.counting.lock()?,
         })
+    }
+
+    /// Waits for a scan that is running. Fails with `EINTR` if a signal comes first.
+    pub(crate) fn marking(&self) -> Result<Marking<'_>> {
+        Ok(Marking(Walk {
+            store: self,
+            _guard: self.marking.lock()?,
+        }))
     }
 }
 
 impl Deref for Walk<'_> {
-    type Target = Store;
+    type Target = Records;
 
     #[inline(always)]
-    fn deref(&self) -> &Store {
-        self.store
+    fn deref(&self) -> &Records {
+        // SAFETY: By the invariant, the pool is not trimmed while this walk is borrowed.
+        unsafe { Records::of(self.store) }
+    }
+}
+
+impl<'a> Deref for Marking<'a> {
+    type Target = Walk<'a>;
+
+    #[inline(always)]
+    fn deref(&self) -> &Walk<'a> {
+        &self.0
     }
 }
 
@@ -59,7 +84,7 @@ impl Walk<'_> {
                         visit(
                             first.plus(batch * BETWEEN_PAUSES + index),
                             frame,
-                            frame.contents(),
+                            frame.contents(self),
                         )?;
                     }
                 }

@@ -8,8 +8,8 @@ use core::sync::atomic::{AtomicPtr, Ordering};
 use kernel::prelude::*;
 use kernel::sync::{rcu, Arc};
 
-use super::{glue, probe};
-use crate::store::Store;
+use super::glue;
+use super::hook::{self, InHook};
 
 macro_rules! annotations {
     ($($variant:ident = $number:ident, $name:literal;)*) => {
@@ -56,17 +56,39 @@ annotations! {
     Charge = KML_CHARGE, "charge";
 }
 
-/// Who gets the annotations. Read under RCU.
-static TARGET: AtomicPtr<Store> = AtomicPtr::new(ptr::null_mut());
+/// A call of the API.
+#[derive(Clone, Copy)]
+pub(crate) struct Remark {
+    pub(crate) annotation: Annotation,
+    pub(crate) address: usize,
+    pub(crate) size: usize,
+    pub(crate) argument: isize,
+}
+
+/// Carries annotations out, in any context.
+pub(crate) trait Annotator: Send + Sync {
+    fn annotate(&self, hook: InHook<'_>, remark: Remark);
+}
+
+/// Null, or what an [`Annotations`] holds. Read under RCU.
+static TARGET: AtomicPtr<Arc<dyn Annotator>> = AtomicPtr::new(ptr::null_mut());
 
 /// Called by `kmemleak_rs_annotate()` in `glue/modules.c`, which is what is exported.
 #[no_mangle]
 extern "C" fn kml_annotate(operation: c_uint, address: usize, size: usize, argument: isize) {
     let _guard = rcu::read_lock();
-    // SAFETY: A store that is the target stays alive for an RCU grace period afterwards.
-    let store = unsafe { TARGET.load(Ordering::Acquire).as_ref() };
-    if let Some((store, annotation)) = store.zip(Annotation::from_number(operation)) {
-        crate::hooks::annotate(store, annotation, address, size, argument);
+    // SAFETY: The guard outlasts both, and a target stays alive for an RCU grace period.
+    let (target, hook) = unsafe { (TARGET.load(Ordering::Acquire).as_ref(), InHook::new()) };
+    if let Some((target, annotation)) = target.zip(Annotation::from_number(operation)) {
+        target.annotate(
+            hook,
+            Remark {
+                annotation,
+                address,
+                size,
+                argument,
+            },
+        );
     }
 }
 
@@ -81,21 +103,22 @@ impl Drop for Export {
     }
 }
 
-/// Passes annotations to a store while it lives.
+/// Passes annotations to an [`Annotator`] while it lives.
 pub(crate) struct Annotations {
-    _target: Arc<Store>,
+    _target: KBox<Arc<dyn Annotator>>,
 }
 
 impl Annotations {
-    pub(crate) fn new(target: Arc<Store>) -> Self {
-        TARGET.store(Arc::as_ptr(&target).cast_mut(), Ordering::Release);
-        Self { _target: target }
+    pub(crate) fn new(target: Arc<dyn Annotator>) -> Result<Self> {
+        let target = KBox::new(target, GFP_KERNEL)?;
+        TARGET.store(ptr::from_ref(&*target).cast_mut(), Ordering::Release);
+        Ok(Self { _target: target })
     }
 }
 
 impl Drop for Annotations {
     fn drop(&mut self) {
         TARGET.store(ptr::null_mut(), Ordering::Relaxed);
-        probe::wait_for_hooks();
+        hook::wait_for_hooks();
     }
 }

@@ -7,6 +7,7 @@ use core::arch::asm;
 use kernel::bindings;
 
 use super::constants::HZ;
+use super::glue;
 use crate::engine::record::Stamp;
 
 #[inline(always)]
@@ -42,6 +43,15 @@ pub(crate) fn ms_to_jiffies(ms: u32) -> u64 {
 pub(crate) fn nanoseconds() -> u64 {
     // SAFETY: This only reads the clock.
     unsafe { bindings::ktime_get() as u64 }
+}
+
+/// Runs `work`, and gives the processor time that it took, to within a tick, in nanoseconds.
+pub(crate) fn cpu_time_of(work: impl FnOnce()) -> u64 {
+    // SAFETY: This only reads a counter of the current task.
+    let used = || unsafe { glue::kml_cpu_time() };
+    let before = used();
+    work();
+    used().wrapping_sub(before)
 }
 
 /// Sleeps. Fails with `EINTR` if a signal cuts that short, or the thread is asked to stop.

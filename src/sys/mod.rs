@@ -7,6 +7,7 @@ pub(crate) mod clock;
 pub(crate) mod cpu;
 pub(crate) mod crew;
 pub(crate) mod file;
+pub(crate) mod hook;
 pub(crate) mod lock;
 pub(crate) mod memory;
 pub(crate) mod param;
@@ -69,6 +70,11 @@ pub(crate) use {complain, log};
 pub(crate) fn may_complain() -> bool {
     // SAFETY: This only updates a rate limit, by trylock, so any context will do.
     unsafe { glue::kml_log_allowed() }
+}
+
+pub(crate) fn random() -> u64 {
+    // SAFETY: This has no requirement.
+    unsafe { glue::kml_random() }
 }
 
 /// Logs a notice without the module's name before it, as the kernel logs a stack's frames.

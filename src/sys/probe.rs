@@ -8,6 +8,7 @@ use kernel::error::from_err_ptr;
 use kernel::prelude::*;
 use kernel::sync::Arc;
 
+use super::hook::InHook;
 use super::{glue, log};
 use crate::engine::unwind::Frame;
 
@@ -47,7 +48,7 @@ pub(crate) enum When {
 /// A hook. It runs in whatever context the function is called in, with preemption off.
 ///
 /// It is `unsafe` to call because it trusts that the call is one of its function.
-pub(crate) type Handler<T> = unsafe fn(&T, &Call);
+pub(crate) type Handler<T> = unsafe fn(&T, InHook<'_>, &Call);
 
 /// The registration of a [`Handler`].
 pub(crate) struct Probe<T> {
@@ -75,9 +76,10 @@ impl<T: Send + Sync> Probe<T> {
         unsafe extern "C" fn handle<T>(data: *mut c_void, call: *const glue::kml_call) {
             // SAFETY: `data` is the target, which the `Probe` keeps until it has unregistered.
             // `Call` wraps `kml_call`, and the call is of the function that the handler is for.
+            // fprobe runs its handlers with preemption off, which RCU waits for.
             unsafe {
                 let (owner, handler) = &*data.cast::<(Arc<T>, Handler<T>)>();
-                handler(owner, &*call.cast());
+                handler(owner, InHook::new(), &*call.cast());
             }
         }
 
@@ -112,10 +114,4 @@ impl<T> Drop for Probe<T> {
         // SAFETY: The probe is registered. This waits for the handlers that are running.
         unsafe { glue::kml_unprobe(self.raw.as_ptr()) };
     }
-}
-
-/// Waits until every hook that is running now has returned. May sleep.
-pub(crate) fn wait_for_hooks() {
-    // SAFETY: This has no requirement beyond a context that may sleep.
-    unsafe { glue::kml_wait_for_hooks() };
 }

@@ -8,9 +8,10 @@ use kernel::prelude::*;
 use kernel::sync::Arc;
 
 use super::constants::{GFP_MOVABLE, GFP_ZERO};
+use super::hook::{self, InHook};
 use super::memory::Pfn;
 use super::slab::Cache;
-use super::{glue, layout, log, probe, symbols};
+use super::{glue, layout, log, symbols};
 use crate::engine::ranges::Span;
 
 /// The flags of an allocation.
@@ -63,11 +64,11 @@ pub(crate) trait SlabHooks: Send + Sync {
     /// # Safety
     ///
     /// The object is new, and nobody else has it yet.
-    unsafe fn object_allocated(&self, object: NewObject);
+    unsafe fn object_allocated(&self, hook: InHook<'_>, object: NewObject);
     /// # Safety
     ///
     /// `address` is no slab object, or one that stays allocated until this returns.
-    unsafe fn object_freed(&self, address: usize);
+    unsafe fn object_freed(&self, hook: InHook<'_>, address: usize);
 }
 
 /// Hooks on the page allocator's tracepoints.
@@ -81,8 +82,8 @@ pub(crate) trait PageHooks: Send + Sync {
 
 /// Hooks on the per-CPU allocator's tracepoints.
 pub(crate) trait PerCpuHooks: Send + Sync {
-    fn percpu_allocated(&self, site: usize, pointer: usize, size: usize);
-    fn percpu_freed(&self, pointer: usize);
+    fn percpu_allocated(&self, hook: InHook<'_>, site: usize, pointer: usize, size: usize);
+    fn percpu_freed(&self, hook: InHook<'_>, pointer: usize);
 }
 
 /// In the order in which they are hooked: frees first, so that none of a recorded object is missed.
@@ -172,7 +173,7 @@ impl<T> Drop for Tracepoints<T> {
             // SAFETY: `new` registered just this.
             unsafe { bindings::tracepoint_probe_unregister(tracepoint.cast(), probe, self.data()) };
         }
-        probe::wait_for_hooks();
+        hook::wait_for_hooks();
     }
 }
 
@@ -189,14 +190,17 @@ unsafe extern "C" fn kmalloc<T: SlabHooks>(
     _node: c_int,
 ) {
     let gfp = Gfp(gfp);
-    // SAFETY: The tracepoint fires before the caller gets the object.
+    // SAFETY: This is a probe, which runs before the caller gets the object.
     unsafe {
-        hooks.object_allocated(NewObject {
-            site,
-            address,
-            requested,
-            gfp,
-        })
+        hooks.object_allocated(
+            InHook::new(),
+            NewObject {
+                site,
+                address,
+                requested,
+                gfp,
+            },
+        )
     };
 }
 
@@ -211,16 +215,21 @@ unsafe extern "C" fn cache_alloc<T: SlabHooks>(
     gfp: u32,
     _node: c_int,
 ) {
-    // SAFETY: The tracepoint fires before the caller gets the object, and the cache is in use.
-    unsafe { hooks.object_allocated(NewObject::from_cache(site, address, Cache(cache), Gfp(gfp))) };
+    // SAFETY: This is a probe, which runs before the caller gets the object, and the cache is in use.
+    unsafe {
+        hooks.object_allocated(
+            InHook::new(),
+            NewObject::from_cache(site, address, Cache(cache), Gfp(gfp)),
+        )
+    };
 }
 
 /// # Safety
 ///
 /// Only the tracepoint calls this, with the `T` that was registered.
 unsafe extern "C" fn kfree<T: SlabHooks>(hooks: &T, _site: usize, address: usize) {
-    // SAFETY: The tracepoint fires before the object is freed.
-    unsafe { hooks.object_freed(address) };
+    // SAFETY: This is a probe, which runs before the object is freed.
+    unsafe { hooks.object_freed(InHook::new(), address) };
 }
 
 /// # Safety
@@ -232,8 +241,8 @@ unsafe extern "C" fn cache_free<T: SlabHooks>(
     address: usize,
     _cache: usize,
 ) {
-    // SAFETY: The tracepoint fires before the object is freed.
-    unsafe { hooks.object_freed(address) };
+    // SAFETY: This is a probe, which runs before the object is freed.
+    unsafe { hooks.object_freed(InHook::new(), address) };
 }
 
 /// # Safety
@@ -262,7 +271,10 @@ extern "C" fn page_free<T: PageHooks>(hooks: &T, page: usize, order: u32) {
     hooks.pages_freed(Pfn::described_at(page), 1usize.wrapping_shl(order));
 }
 
-extern "C" fn percpu_alloc<T: PerCpuHooks>(
+/// # Safety
+///
+/// Only the tracepoint calls this.
+unsafe extern "C" fn percpu_alloc<T: PerCpuHooks>(
     hooks: &T,
     site: usize,
     _reserved: bool,
@@ -275,14 +287,19 @@ extern "C" fn percpu_alloc<T: PerCpuHooks>(
     _allocated: usize,
     _gfp: u32,
 ) {
-    hooks.percpu_allocated(site, pointer, size);
+    // SAFETY: This is a probe.
+    hooks.percpu_allocated(unsafe { InHook::new() }, site, pointer, size);
 }
 
-extern "C" fn percpu_free<T: PerCpuHooks>(
+/// # Safety
+///
+/// Only the tracepoint calls this.
+unsafe extern "C" fn percpu_free<T: PerCpuHooks>(
     hooks: &T,
     _chunk: usize,
     _offset: c_int,
     pointer: usize,
 ) {
-    hooks.percpu_freed(pointer);
+    // SAFETY: This is a probe.
+    hooks.percpu_freed(unsafe { InHook::new() }, pointer);
 }

@@ -81,8 +81,6 @@ pub(crate) enum Event {
     /// The module has exited, or failed to start, and is about to be freed.
     ModuleGoing(Module),
     MemoryOnline,
-    /// Some memory is marked offline, and may be unplugged once the observer returns.
-    MemoryOffline,
 }
 
 /// Learns of [`Event`]s, in a context that may sleep.
@@ -114,8 +112,7 @@ impl<T: Observer> Watch<T> {
             let event = match event {
                 glue::KML_MODULE_LIVE => Event::ModuleLive(module()),
                 glue::KML_MODULE_GOING => Event::ModuleGoing(module()),
-                glue::KML_MEMORY_ONLINE => Event::MemoryOnline,
-                _ => Event::MemoryOffline,
+                _ => Event::MemoryOnline,
             };
             // SAFETY: `data` is the observer, which the `Watch` keeps until it has unregistered.
             unsafe { &*data.cast::<T>() }.notify(event);

@@ -5,6 +5,7 @@
 #include <linux/percpu.h>
 #include <linux/pid.h>
 #include <linux/pid_namespace.h>
+#include <linux/random.h>
 #include <linux/ratelimit.h>
 #include <linux/sched/signal.h>
 #include <linux/smp.h>
@@ -92,6 +93,16 @@ bool kml_is_kthread(void)
 unsigned int kml_cpus_allowed(void)
 {
 	return cpumask_weight_and(&current->cpus_mask, cpu_online_mask);
+}
+
+unsigned long long kml_cpu_time(void)
+{
+	return READ_ONCE(current->se.sum_exec_runtime);
+}
+
+unsigned long long kml_random(void)
+{
+	return get_random_u64();
 }
 
 bool kml_log_allowed(void)

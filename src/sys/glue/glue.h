@@ -25,6 +25,8 @@ void kml_yield(void);
 _Bool kml_interrupted(void);
 _Bool kml_is_kthread(void);
 unsigned int kml_cpus_allowed(void);
+unsigned long long kml_cpu_time(void);
+unsigned long long kml_random(void);
 _Bool kml_log_allowed(void);
 void kml_wipe_stack(void);
 
@@ -111,7 +113,6 @@ enum kml_event {
 	KML_MODULE_LIVE,
 	KML_MODULE_GOING,
 	KML_MEMORY_ONLINE,
-	KML_MEMORY_OFFLINE,
 };
 
 struct kml_module {

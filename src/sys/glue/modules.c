@@ -48,8 +48,6 @@ static int memory_event(struct notifier_block *block, unsigned long state, void 
 
 	if (state == MEM_ONLINE)
 		watcher->notify(watcher->data, KML_MEMORY_ONLINE, NULL);
-	else if (state == MEM_OFFLINE)
-		watcher->notify(watcher->data, KML_MEMORY_OFFLINE, NULL);
 	return NOTIFY_DONE;
 }
 
