@@ -5,7 +5,7 @@ detector := $(if $(CONFIG_DEBUG_KMEMLEAK),kmemleak_rs,kmemleak)
 
 obj-m += $(detector).o samples/
 $(detector)-y := src/kmemleak_main.o \
-	$(addprefix src/sys/glue/,cpu.o files.o memory.o modules.o probes.o unwind.o worker.o)
+	$(addprefix src/sys/glue/,cpu.o files.o memory.o modules.o probes.o read.o unwind.o worker.o)
 
 # The glue runs inside ftrace's callbacks.
 ccflags-remove-y := $(CC_FLAGS_FTRACE)

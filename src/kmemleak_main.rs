@@ -10,12 +10,12 @@
 //! describes the whole, with its locks and their order.
 
 mod account;
+mod budget;
 mod detector;
 mod engine;
 mod files;
 mod hooks;
 mod scan;
-mod schedule;
 mod settings;
 mod store;
 mod sys;
@@ -28,7 +28,7 @@ use crate::engine::command::boot_parameter;
 use crate::sys::annotations::Export;
 use crate::sys::param::Param;
 use crate::sys::symbols::Variables;
-use crate::sys::{log, task};
+use crate::sys::{log, read, task};
 
 macro_rules! named {
     ($name:tt) => {
@@ -38,12 +38,10 @@ macro_rules! named {
             description: "Kernel memory leak detector and allocation profiler",
             license: "GPL",
         }
-
-        const NAME: &str = $name;
     };
 }
 
-// A kernel with its own kmemleak owns that name, even while it is turned off.
+// As `sys::NAME`, which the macro cannot take.
 #[cfg(not(CONFIG_DEBUG_KMEMLEAK))]
 named!("kmemleak");
 #[cfg(CONFIG_DEBUG_KMEMLEAK)]
@@ -54,6 +52,7 @@ struct Kmemleak {
     _files: files::Files,
     _detector: Running,
     _export: Export,
+    _rules: read::Rules,
 }
 
 impl Drop for Kmemleak {
@@ -74,6 +73,7 @@ impl Drop for Running {
 impl kernel::Module for Kmemleak {
     fn init(_module: &'static ThisModule) -> Result<Self> {
         let export = Export;
+        let rules = read::Rules::learn()?;
         task::wipe_stack();
         let detector = Running(Detector::new()?);
         let variables = Variables::find()?;
@@ -88,6 +88,7 @@ impl kernel::Module for Kmemleak {
             _files: files::Files::new(&detector.0, profiling)?,
             _detector: detector,
             _export: export,
+            _rules: rules,
         })
     }
 }

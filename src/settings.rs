@@ -28,7 +28,7 @@ parameters! {
     MAX_SIZE = "max_size": 0, ANY, 0o600, "track no larger allocation; 0 is no limit (0)";
     UNLOAD_CHECK = "unload_check": 1, Domain::Switch, 0o600, "give a verdict on each module that is unloaded (Y)";
     CHECK_UNWINDER = "check_unwinder": 0, Domain::Switch, 0o600, "compare every backtrace with the kernel's unwinder";
-    MAX_METADATA = "max_metadata": 0, ANY, 0o600, "KiB of records at most; 0 is an eighth of RAM (0)";
+    MAX_METADATA = "max_metadata": 0, ANY, 0o600, "KiB for records, suspects, scans and answers; 0 is a sixth of RAM (0)";
     POOL_SIZE = "pool_size": 2048, between(8, 1 << 20), 0o400, "KiB kept in reserve for records (2048)";
     MAX_STACKS = "max_stacks": 131072, between(16, StackId::MAX), 0o400, "distinct backtraces held at once (131072)";
 }
@@ -114,7 +114,7 @@ pub(crate) fn was_selective() -> bool {
 
 pub(crate) fn metadata_limit() -> usize {
     match MAX_METADATA.get() {
-        0 => memory::total_bytes() / 8,
+        0 => memory::total_bytes() / 6,
         kibibytes => kibibytes as usize * 1024,
     }
 }

@@ -4,16 +4,15 @@
 
 use kernel::prelude::*;
 
-use super::{sort_by_age, Accounts, Listing};
+use super::{Accounts, Listing};
 use crate::engine::escape::Plain;
 use crate::engine::mark::List as _;
 use crate::engine::record::StackId;
-use crate::scan::{self, Leak};
+use crate::scan::{self, Leaks, Tally};
 use crate::store::{Departure, Object, Walk};
 use crate::sys::private::List;
-use crate::sys::sort::sort;
 use crate::sys::worker::{Bell, Job};
-use crate::sys::{log, task};
+use crate::sys::{clock, log, task};
 
 /// The stacks that passed through a module, in order, each with whether it is charged to it.
 struct Trail(List<(StackId, bool)>);
@@ -42,61 +41,48 @@ impl Trail {
 }
 
 impl Accounts {
-    /// Hands `conclude` what each of these modules left behind. The leaks come first.
+    /// Hands `conclude` what each of these modules left behind, if anything. The leaks come first.
     pub(crate) fn left_behind(
         &self,
         departures: &[Departure],
         mut conclude: impl FnMut(&Departure, Listing),
     ) -> Result {
         scan::settle()?;
-        let walk = self.store.walk()?;
+        let mut session = self.scanner.session()?;
         let mut trails = List::new();
         for departure in departures {
-            trails.push(Trail::new(self, &walk, departure)?, GFP_KERNEL)?;
+            trails.push(Trail::new(self, session.walk(), departure)?, GFP_KERNEL)?;
         }
+        let mut has_left = List::from_elem(false, trails.len(), GFP_KERNEL)?;
+        session.walk().for_each_allocation(&mut |object| {
+            for (trail, has_left) in trails.iter().zip(has_left.iter_mut()) {
+                *has_left = *has_left || trail.claim(&object).is_some();
+            }
+            Ok(())
+        })?;
+        if !has_left.contains(&true) {
+            return Ok(());
+        }
+
         let is_claimed =
             |object: &Object<'_>| trails.iter().any(|trail| trail.claim(object).is_some());
-        let mut left = List::new();
-        walk.for_each_allocation(&mut |object| {
-            if is_claimed(&object) {
-                left.add(object)
-            } else {
-                Ok(())
-            }
-        })?;
-
-        let mut all_leaks = if left.is_empty() {
-            List::new()
-        } else {
-            scan::audit(&walk, is_claimed)?
-        };
-        sort_by_age(&mut all_leaks);
-        let mut leaked = List::new();
-        all_leaks
-            .iter()
-            .try_for_each(|leak| leaked.add(leak.object.address))?;
-        sort(&mut leaked);
-
-        for (departure, trail) in departures.iter().zip(&trails) {
-            let mut leaks = List::<Leak<'_>>::new();
-            (all_leaks
-                .iter()
-                .filter(|leak| trail.claim(&leak.object).is_some()))
-            .try_for_each(|&leak| leaks.add(leak))?;
-            let mut listing = Listing::of_leaks(self, &leaks)?;
-            listing.link_leaks(&walk, &leaks)?;
-            for object in left
-                .iter()
-                .filter(|object| trail.claim(object) == Some(true))
+        session.audit(&is_claimed, |leaks| {
+            for ((departure, trail), _) in
+                (departures.iter().zip(&trails).zip(&has_left)).filter(|(_, &has_left)| has_left)
             {
-                if object.is_live() && leaked.binary_search(&object.address).is_err() {
-                    listing.add(self, object)?;
-                }
-                task::pause()?;
+                conclude(departure, self.list_trail(trail, leaks)?);
             }
-            conclude(departure, listing);
-        }
-        Ok(())
+            Ok(())
+        })
+    }
+
+    fn list_trail(&self, trail: &Trail, leaks: Leaks<'_>) -> Result<Listing> {
+        let mut listing =
+            Listing::of_verdict(self, leaks, &|object| trail.claim(object).is_some(), true)?;
+        listing.add_allocations(self, leaks.walk, &|object| {
+            trail.claim(object) == Some(true) && !leaks.contains(object)
+        })?;
+        Ok(listing)
     }
 }
 
@@ -111,33 +97,57 @@ impl Job for Verdicts {
     }
 
     fn run(accounts: &Accounts) {
-        let result = (accounts.store.symbols().take_pending()).and_then(|pending| {
-            match pending.is_empty() {
-                true => Ok(()),
-                false => accounts.left_behind(&pending, announce),
+        /// Any user can have the kernel try a module that fails to start, over and over. So after
+        /// half a minute of work, verdicts get a twentieth of the time.
+        const PARTS: u64 = 20;
+        const CREDIT_NS: u64 = 30_000_000_000 * PARTS;
+
+        let wait_ms = accounts.pace.wait(clock::nanoseconds(), CREDIT_NS) / 1_000_000;
+        if wait_ms > 0 {
+            return accounts
+                .store
+                .departed()
+                .ring_within(wait_ms.min(60_000) as u32);
+        }
+        let work = clock::cpu_time_of(|| {
+            let result =
+                (accounts.store.symbols().take_pending()).and_then(|pending| {
+                    match pending.is_empty() {
+                        true => Ok(()),
+                        false => accounts.left_behind(&pending, announce),
+                    }
+                });
+            if result == Err(ENOMEM) {
+                log!(
+                    pr_notice,
+                    "no memory to check what an unloaded module left behind"
+                );
             }
         });
-        if result == Err(ENOMEM) {
-            log!(
-                pr_notice,
-                "no memory to check what an unloaded module left behind"
-            );
-        }
+        accounts.pace.spend(clock::nanoseconds(), work, PARTS);
         task::wipe_stack();
     }
 }
 
 fn announce(departure: &Departure, listing: Listing) {
     let (leaks, held) = listing.items.split_at(listing.findings.len());
-    let [leaked_bytes, held_bytes] =
-        [leaks, held].map(|items| items.iter().map(|item| item.size).sum::<usize>());
+    let [leaks, held] = [leaks, held].map(|items| {
+        let mut total = Tally::default();
+        for item in items {
+            total += Tally::one(item.size);
+            total += item.unlisted;
+        }
+        total
+    });
     let name = Plain(departure.name.as_bytes());
     if !listing.items.is_empty() {
         log!(
             pr_warn,
-            "module {name} left behind {} unreachable objects ({leaked_bytes} bytes) and {} still referenced ({held_bytes} bytes); see kmemleakctl module {name}",
-            leaks.len(),
-            held.len(),
+            "module {name} left behind {} unreachable objects ({} bytes) and {} still referenced ({} bytes); see kmemleakctl module {name}",
+            leaks.count,
+            leaks.bytes,
+            held.count,
+            held.bytes,
         );
     }
 }

@@ -2,14 +2,14 @@
 
 //! Names for the places that pointers are stored in.
 
-use kernel::prelude::Result;
+use kernel::prelude::{Result, ENOENT};
 
 use super::{Accounts, Listing, TextId};
 use crate::engine::backtrace::Ip;
 use crate::engine::mark::{Holder, List as _};
 use crate::engine::{PAGE_SHIFT, PAGE_SIZE};
-use crate::scan::{self, Explanation, Step};
-use crate::store::{Object, Space, Walk};
+use crate::scan::{Explanation, Step};
+use crate::store::Space;
 use crate::sys::cpu;
 use crate::sys::memory::Pfn;
 use crate::sys::slab::Cache;
@@ -55,17 +55,14 @@ pub(crate) struct Pointer {
 }
 
 impl Listing {
-    /// `object`, and what points to it.
-    pub(crate) fn explaining(
-        accounts: &Accounts,
-        walk: &Walk<'_>,
-        object: Object<'_>,
-        scan_stacks: bool,
-    ) -> Result<Self> {
-        let (mut listing, steps) = match scan::explain(walk, object, scan_stacks)? {
-            Explanation::Unreferenced(leaks, steps) => {
-                let mut listing = Self::of_leaks(accounts, &leaks)?;
-                listing.link_leaks(walk, &leaks)?;
+    /// The object that holds `address`, and what points to it.
+    pub(crate) fn explaining(accounts: &Accounts, address: usize) -> Result<Self> {
+        let session = accounts.scanner.session()?;
+        let object = session.walk().locate(address)?.ok_or(ENOENT)?;
+        let (mut listing, steps) = match session.explain(object)? {
+            Explanation::Unreferenced(selection, steps) => {
+                let mut listing = Self::of_leaks(accounts, &selection.leaks, selection.claim)?;
+                listing.link(session.walk(), &selection.leaks, None)?;
                 (listing, steps)
             }
             Explanation::Referenced(steps) => {
@@ -158,7 +155,7 @@ fn slab_object(address: usize) -> Option<(Cache, usize)> {
     let (pfn, cache) = (Pfn::at(address), Cache::of_object(address)?);
     let geometry = cache
         .shape()?
-        .geometry(pfn.0.checked_sub(pfn.head().0)? << PAGE_SHIFT)?;
+        .geometry(pfn.0.checked_sub(pfn.head()?.0 .0)? << PAGE_SHIFT)?;
     Some((cache, geometry.containing(address)?))
 }
 

@@ -2,23 +2,23 @@
 
 //! Lists of objects.
 
+use core::fmt;
 use core::ops::Range;
 
 use kernel::prelude::*;
 
 use super::{Accounts, Catalog, Pointer, TextId, Usage};
+use crate::budget::Claim;
 use crate::engine::escape::until_nul;
 use crate::engine::mark::List as _;
-use crate::engine::ranges::{self, Span};
 use crate::engine::record::{Flags, StackId, Stamp};
-use crate::engine::report::{Heading, Kind};
+use crate::engine::report::{self, Heading, Kind, SAMPLE_SIZE};
 use crate::engine::request::Filter;
-use crate::scan::{Evidence, Leak, Reader};
-use crate::store::{Object, Space, Walk};
+use crate::scan::{Evidence, Leak, Leaks, Sample, Tally};
+use crate::store::{Object, Walk};
 use crate::sys::clock;
 use crate::sys::private::List;
 use crate::sys::slab::Cache;
-use crate::sys::sort::{sort, sort_by_key};
 use crate::sys::task::{self, Comm};
 
 /// A copy of what is known about an object.
@@ -32,6 +32,9 @@ pub(crate) struct Item {
     comm: Comm,
     pid: u32,
     pub(crate) stamp: Stamp,
+    origin: StackId,
+    /// The objects of its stack that there was no room to list. One item of the stack has them all.
+    pub(crate) unlisted: Tally,
 }
 
 impl Item {
@@ -50,7 +53,7 @@ impl Item {
 /// What more is known about a leak.
 pub(crate) struct Finding {
     pub(crate) evidence: Evidence,
-    points_to: Range<usize>,
+    pub(super) points_to: Range<usize>,
 }
 
 /// An answer.
@@ -60,13 +63,18 @@ pub(crate) struct Listing {
     pub(crate) items: List<Item>,
     /// The leaks are the first items, and each has one of these.
     pub(crate) findings: List<Finding>,
-    targets: List<usize>,
+    pub(super) targets: List<usize>,
     pub(crate) usages: List<Usage>,
     pub(crate) pointers: List<Pointer>,
+    claim: Claim,
 }
 
 impl Listing {
     pub(crate) fn add(&mut self, accounts: &Accounts, object: &Object<'_>) -> Result {
+        self.add_with(accounts, object, Tally::default())
+    }
+
+    fn add_with(&mut self, accounts: &Accounts, object: &Object<'_>, unlisted: Tally) -> Result {
         let head = object.entry.head;
         let cache = (object.kind == Kind::Slab)
             .then(|| Cache::of_object(object.address))
@@ -84,15 +92,22 @@ impl Listing {
             comm: accounts.store.name(head.name()),
             pid: head.pid(),
             stamp: object.entry.stamp,
+            origin: head.stack(),
+            unlisted,
         };
         self.items.add(item)
     }
 
     /// These leaks, in this order.
-    pub(crate) fn of_leaks(accounts: &Accounts, leaks: &[Leak<'_>]) -> Result<Self> {
-        let mut listing = Self::default();
+    pub(crate) fn of_leaks(accounts: &Accounts, leaks: &[Leak<'_>], claim: Claim) -> Result<Self> {
+        let mut listing = Self {
+            claim,
+            ..Self::default()
+        };
+        listing.items.reserve(leaks.len(), GFP_KERNEL)?;
+        listing.findings.reserve(leaks.len(), GFP_KERNEL)?;
         for leak in leaks {
-            listing.add(accounts, &leak.object)?;
+            listing.add_with(accounts, &leak.object, leak.unlisted)?;
             listing.findings.add(Finding {
                 evidence: leak.evidence,
                 points_to: 0..0,
@@ -102,37 +117,44 @@ impl Listing {
         Ok(listing)
     }
 
-    /// Notes which of `leaks`, the ones that this lists, point to which.
-    pub(crate) fn link_leaks(&mut self, walk: &Walk<'_>, leaks: &[Leak<'_>]) -> Result {
-        let mut spans: [List<Span>; 2] = Default::default();
-        for Leak { object, .. } in leaks {
-            spans[usize::from(object.space() == Space::PerCpu)].add(object.span())?;
+    /// The `leaks` that `wanted` picks, oldest first. With `is_linked`, also which point to which.
+    pub(crate) fn of_verdict(
+        accounts: &Accounts,
+        leaks: Leaks<'_>,
+        wanted: &dyn Fn(&Object<'_>) -> bool,
+        is_linked: bool,
+    ) -> Result<Self> {
+        let selection = leaks.select(wanted)?;
+        let mut listing = Self::of_leaks(accounts, &selection.leaks, selection.claim)?;
+        if is_linked {
+            listing.link(leaks.walk, &selection.leaks, Some((leaks, wanted)))?;
         }
-        spans.iter_mut().for_each(|spans| sort(spans));
+        Ok(listing)
+    }
 
-        let mut reader = Reader::new(walk)?;
-        let mut found = List::new();
-        for (finding, Leak { object, .. }) in self.findings.iter_mut().zip(leaks) {
-            found.clear();
-            reader.for_each_word(object, |_, word| {
-                let target = spans
-                    .iter()
-                    .find_map(|spans| spans.get(ranges::find(spans, word)?));
-                match target.map(|span| span.start) {
-                    Some(start) if start != object.address && found.last() != Some(&start) => {
-                        found.add(start)
-                    }
-                    _ => Ok(()),
-                }
-            })?;
-            sort(&mut found);
-            let first = self.targets.len();
-            for same in found.chunk_by(|a, b| a == b) {
-                self.targets.extend_from_slice(&same[..1], GFP_KERNEL)?;
-            }
-            finding.points_to = first..self.targets.len();
+    /// Writes a leak in upstream's format, with or without its first bytes.
+    pub(crate) fn write_leak(
+        &self,
+        out: &mut impl fmt::Write,
+        index: usize,
+        with_sample: bool,
+    ) -> fmt::Result {
+        let Some((item, Finding { evidence, .. })) =
+            self.items.get(index).zip(self.findings.get(index))
+        else {
+            return Ok(());
+        };
+        let mut buffer = [0; SAMPLE_SIZE];
+        let sample = with_sample.then_some(evidence.sample(&mut buffer));
+        let frames = self.catalog.symbols(item.stack);
+        report::write_leak(out, item.heading(), sample, evidence.checksum, frames)?;
+        match item.unlisted.count {
+            0 => Ok(()),
+            more => writeln!(
+                out,
+                "  ... and {more} more object(s) with the same backtrace"
+            ),
         }
-        Ok(())
     }
 
     pub(crate) fn points_to(&self, finding: &Finding) -> &[usize] {
@@ -141,15 +163,40 @@ impl Listing {
             .unwrap_or_default()
     }
 
+    /// Adds the live allocations that `wanted` picks, or as many as there is room for.
+    pub(super) fn add_allocations(
+        &mut self,
+        accounts: &Accounts,
+        walk: &Walk<'_>,
+        wanted: &dyn Fn(&Object<'_>) -> bool,
+    ) -> Result {
+        let mut sample = Sample::default();
+        walk.for_each_allocation(&mut |object| match wanted(&object) {
+            true => sample.count(&object),
+            false => Ok(()),
+        })?;
+        let (claim, most) = sample.ration_by_claim(size_of::<Item>());
+        self.claim.join(claim);
+        let first = self.items.len();
+        self.items.reserve(most, GFP_KERNEL)?;
+        walk.for_each_allocation(
+            &mut |object| match wanted(&object) && sample.admits(&object)? {
+                true => self.add(accounts, &object),
+                false => Ok(()),
+            },
+        )?;
+        for item in self.items[first..].iter_mut().rev() {
+            item.unlisted = sample.take_rest(item.origin);
+        }
+        Ok(())
+    }
+
     /// The live allocations that `filter` admits.
     pub(crate) fn of_allocations(accounts: &Accounts, filter: Filter) -> Result<Self> {
         let (walk, now) = (accounts.store.walk()?, clock::now());
         let mut listing = Self::default();
-        walk.for_each_allocation(&mut |object| match accounts.counts(&object)
-            && admits(&filter, &object, now)
-        {
-            true => listing.add(accounts, &object),
-            false => Ok(()),
+        listing.add_allocations(accounts, &walk, &|object| {
+            admits(&filter, object, now) && accounts.counts(object)
         })?;
         Ok(listing)
     }
@@ -169,13 +216,4 @@ impl Accounts {
 pub(crate) fn admits(filter: &Filter, object: &Object<'_>, now: Stamp) -> bool {
     let stamp = object.entry.stamp;
     filter.admits(object.size, stamp, clock::age_ms(stamp, now))
-}
-
-pub(crate) fn sort_by_age(leaks: &mut [Leak<'_>]) {
-    Stamp::sort(
-        leaks,
-        clock::now(),
-        |leak| leak.object.entry.stamp,
-        |leaks, key| sort_by_key(leaks, key),
-    );
 }

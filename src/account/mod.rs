@@ -8,6 +8,7 @@
 mod catalog;
 mod departures;
 mod holders;
+mod links;
 mod listing;
 mod usage;
 mod wrappers;
@@ -18,23 +19,36 @@ use kernel::sync::{new_mutex, Arc, Mutex};
 pub(crate) use self::catalog::{Catalog, Frame, TextId};
 pub(crate) use self::departures::Verdicts;
 pub(crate) use self::holders::{Place, Pointer};
-pub(crate) use self::listing::{admits, sort_by_age, Listing};
+pub(crate) use self::listing::{admits, Listing};
 pub(crate) use self::usage::{Site, Usage};
+use crate::engine::pace::Pace;
+use crate::scan::Scanner;
 use crate::store::Store;
 
-/// The store, and how its records are charged.
+/// The store, its scanner, and how its records are charged.
 #[pin_data]
 pub(crate) struct Accounts {
     pub(crate) store: Arc<Store>,
     #[pin]
+    pub(crate) scanner: Scanner,
+    #[pin]
     pub(crate) wrappers: Mutex<wrappers::Wrappers>,
+    /// Of the verdicts on unloaded modules.
+    pace: Pace,
 }
 
 impl Accounts {
+    /// Its padding gets whatever is in this frame, and scans read it. So wipe the stack first.
+    #[inline(never)]
     pub(crate) fn new(store: Arc<Store>) -> Result<Arc<Self>> {
         let wrappers = wrappers::Wrappers::new()?;
         Arc::pin_init(
-            pin_init!(Self { store, wrappers <- new_mutex!(wrappers) }),
+            pin_init!(Self {
+                scanner <- Scanner::new(store.clone()),
+                store,
+                wrappers <- new_mutex!(wrappers),
+                pace: Pace::default(),
+            }),
             GFP_KERNEL,
         )
     }

@@ -15,7 +15,7 @@ use super::{PAGE_SIZE, PAGE_WORDS, WORD};
 pub(crate) const LARGE: usize = 16 * PAGE_SIZE;
 
 /// A growable list, whose growth can fail with `E`.
-pub(crate) trait List<T, E>: Default + Deref<Target = [T]> {
+pub(crate) trait List<T, E>: Deref<Target = [T]> {
     fn add(&mut self, item: T) -> Result<(), E>;
     fn take_last(&mut self) -> Option<T>;
 }
@@ -23,8 +23,13 @@ pub(crate) trait List<T, E>: Default + Deref<Target = [T]> {
 /// The machine, as marking sees it.
 pub(crate) trait Memory {
     type Error;
-    type List<T>: List<T, Self::Error>;
+    type List<T: Copy>: List<T, Self::Error>;
 
+    /// An empty list, which may have room for only so much.
+    fn list<T: Copy>(&self) -> Self::List<T>;
+    /// An object has been reached that there is no room to queue. The pass is not complete until
+    /// all reached objects have been through [`Marker::rescan`] without another such call.
+    fn overflow(&self);
     /// The slab page that holds `address`, if it has tracked objects.
     fn slab_page(&self, address: usize) -> Option<impl SlabPage<'_>>;
     /// Copies words from within one page. False if they cannot be read.
@@ -213,8 +218,8 @@ impl<'a, M: Memory> Marker<'a, M> {
             floor,
             wrapped,
             holder: Holder::Decree,
-            grays: Default::default(),
-            links: explain.then(Default::default),
+            grays: memory.list(),
+            links: explain.then(|| memory.list()),
         };
         Self {
             buffer,
@@ -259,15 +264,27 @@ impl<'a, M: Memory> Marker<'a, M> {
         self.drain()
     }
 
-    /// Ends an explaining pass, and gives the link to each object that was reached.
-    pub(crate) fn into_links(mut self) -> Result<M::List<Link>, M::Error> {
+    /// Scans an object that has been reached, in case that was never done; see [`Memory::overflow`].
+    pub(crate) fn rescan(&mut self, gray: Gray) -> Result<(), M::Error> {
+        (gray.parts(&self.shader.index)).try_for_each(|part| self.root(part, Holder::Unknown))
+    }
+
+    /// Goes on with an explaining pass until `is_done`, or to its end. Gives the link to each
+    /// object that was reached.
+    pub(crate) fn into_links(
+        mut self,
+        is_done: impl Fn() -> bool,
+    ) -> Result<M::List<Link>, M::Error> {
         let mut next = 0;
         while let Some(&link) = self.shader.links.as_ref().and_then(|links| links.get(next)) {
+            if is_done() {
+                break;
+            }
             self.shader.holder = Holder::Object(next);
             self.scan_object(link.to)?;
             next += 1;
         }
-        Ok(self.shader.links.unwrap_or_default())
+        Ok(self.shader.links.unwrap_or(self.shader.memory.list()))
     }
 
     pub(crate) fn bytes_read(&self) -> usize {
@@ -281,12 +298,12 @@ impl<'a, M: Memory> Marker<'a, M> {
 
     /// Leaves objects of [`LARGE`] size unscanned, until [`Self::take_large`].
     pub(crate) fn put_off_large(&mut self) {
-        self.large = Some(Default::default());
+        self.large = Some(self.shader.memory.list());
     }
 
     /// What was put off. The pass is not complete until all of it has been marked as a root.
     pub(crate) fn take_large(&mut self) -> M::List<Span> {
-        self.large.take().unwrap_or_default()
+        self.large.take().unwrap_or(self.shader.memory.list())
     }
 
     #[inline(always)]
@@ -316,14 +333,19 @@ impl<'a, M: Memory> Marker<'a, M> {
     /// The rest waits its turn, so that a long array of pointers does not fill the stack.
     #[inline(never)]
     fn scan_first_page(&mut self, span: Span) -> Result<(), M::Error> {
-        if let Some(large) = self.large.as_mut().filter(|_| span.size() >= LARGE) {
-            return large.add(span);
+        if span.size() >= LARGE
+            && self
+                .large
+                .as_mut()
+                .is_some_and(|large| large.add(span).is_ok())
+        {
+            return Ok(());
         }
         let Some(piece) = span.pieces(PAGE_SIZE).next() else {
             return Ok(());
         };
         if piece.end < span.end {
-            self.shader.grays.add(Span::from(piece.end..span.end))?;
+            self.shader.queue(Span::from(piece.end..span.end))?;
         }
         self.scan(piece)
     }
@@ -373,6 +395,18 @@ impl<'a, M: Memory> Marker<'a, M> {
 }
 
 impl<M: Memory> Shader<'_, M> {
+    /// Fails only if there is no room at all, for then scanning again would get nowhere.
+    #[inline(always)]
+    fn queue(&mut self, span: Span) -> Result<(), M::Error> {
+        match self.grays.add(span) {
+            Err(_) if !self.grays.is_empty() => {
+                self.memory.overflow();
+                Ok(())
+            }
+            result => result,
+        }
+    }
+
     #[inline(always)]
     fn follow(&mut self, words: &[usize], mut at: usize) -> Result<(), M::Error> {
         const GROUP: usize = 4;
@@ -413,7 +447,7 @@ impl<M: Memory> Shader<'_, M> {
             }
             let span = place.span();
             if pointer < span.end && self.links.is_none() && place.record.try_reach_plain() {
-                return self.grays.add(span);
+                return self.queue(span);
             }
         }
         self.follow_into_slab(pointer, at)
@@ -485,8 +519,8 @@ impl<M: Memory> Shader<'_, M> {
         let holder = self.holder;
         match &mut self.links {
             Some(links) => links.add(Link { holder, at, to }),
-            None if to.contents == Contents::Whole => self.grays.add(span),
-            None => (to.parts(&self.index)).try_for_each(|part| self.grays.add(part)),
+            None if to.contents == Contents::Whole => self.queue(span),
+            None => (to.parts(&self.index)).try_for_each(|part| self.queue(part)),
         }
     }
 }

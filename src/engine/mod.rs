@@ -16,6 +16,7 @@ pub(crate) mod line;
 pub(crate) mod mark;
 pub(crate) mod pace;
 pub(crate) mod ranges;
+pub(crate) mod ration;
 pub(crate) mod record;
 pub(crate) mod report;
 pub(crate) mod request;

@@ -5,7 +5,7 @@
 //! An object's address and size follow from where its record is, so they are not in it.
 
 use core::ops::BitOr;
-use core::sync::atomic::{AtomicU64, Ordering};
+use core::sync::atomic::{fence, AtomicU64, Ordering};
 
 /// An interned backtrace.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -20,9 +20,24 @@ impl StackId {
 pub(crate) struct NameId(pub(crate) u32);
 
 impl NameId {
-    pub(crate) const MAX: u32 = (1 << 14) - 1;
+    /// The values of the field above this one belong to a [`Note`].
+    pub(crate) const MAX: u32 = Self::MASK - (1 << Note::STATE_BITS);
+    const MASK: u32 = (1 << 14) - 1;
     /// Stands for a name that there was no room for.
     pub(crate) const UNKNOWN: Self = Self(1);
+}
+
+/// What scans remember of a white object when they have no room for it elsewhere. It takes the
+/// place of the task's name and process id; [`super::verdict`] gives it its meaning.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Note {
+    pub(crate) state: u32,
+    pub(crate) checksum: u32,
+}
+
+impl Note {
+    pub(crate) const STATE_BITS: u32 = 9;
+    pub(crate) const CHECKSUM_BITS: u32 = u64::BITS - Head::PID_SHIFT;
 }
 
 /// The flags of a record.
@@ -90,12 +105,40 @@ impl Head {
         StackId((self.0 >> Self::STACK_SHIFT) as u32 & StackId::MAX)
     }
 
+    #[inline(always)]
+    fn task_fields(self) -> (u32, u32) {
+        (
+            (self.0 >> Self::NAME_SHIFT) as u32 & NameId::MASK,
+            (self.0 >> Self::PID_SHIFT) as u32,
+        )
+    }
+
     pub(crate) fn name(self) -> NameId {
-        NameId((self.0 >> Self::NAME_SHIFT) as u32 & NameId::MAX)
+        self.note()
+            .map_or(NameId(self.task_fields().0), |_| NameId::UNKNOWN)
     }
 
     pub(crate) fn pid(self) -> u32 {
-        (self.0 >> Self::PID_SHIFT) as u32
+        self.note().map_or(self.task_fields().1, |_| 0)
+    }
+
+    #[inline(always)]
+    pub(crate) fn note(self) -> Option<Note> {
+        let (name, checksum) = self.task_fields();
+        let state = name.checked_sub(NameId::MAX + 1)?;
+        Some(Note { state, checksum })
+    }
+
+    /// Even with no note, its task is not known afterwards.
+    pub(crate) fn with_note(self, note: Option<Note>) -> Self {
+        let (name, pid) = note.map_or((NameId::UNKNOWN.0, 0), |note| {
+            (
+                NameId::MAX + 1 + note.state % (1 << Note::STATE_BITS),
+                note.checksum,
+            )
+        });
+        let others = self.0 & ((1 << Self::NAME_SHIFT) - 1);
+        Self(others | (u64::from(name) << Self::NAME_SHIFT) | (u64::from(pid) << Self::PID_SHIFT))
     }
 
     /// Whether any of `flags` is set.
@@ -240,6 +283,24 @@ impl Record {
             })
             .ok()
             .map(Head)
+    }
+
+    /// Replaces the note of the object with `stamp`, if this is still its record.
+    pub(crate) fn set_note(&self, stamp: Stamp, note: Option<Note>) {
+        let is_its = || self.stamp.load(Ordering::Relaxed) == stamp.0;
+        let Some(old) = self.update(|head| is_its().then(|| head.with_note(note))) else {
+            return;
+        };
+        // The next object at that address may have come in between, with the very same head.
+        fence(Ordering::Acquire);
+        if !is_its() {
+            self.update(|head| (head == old.with_note(note)).then_some(old));
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn has_note(&self) -> bool {
+        self.head().is_some_and(|head| head.note().is_some())
     }
 
     pub(crate) fn set(&self, flags: Flags) {

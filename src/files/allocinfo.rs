@@ -38,15 +38,14 @@ impl fmt::Display for Location<'_> {
 impl Table {
     /// Empty once the detector is off.
     fn new(detector: &Detector) -> Result<Self> {
-        let mut state = detector.state.lock()?;
-        let Ok(accounts) = state.accounts() else {
+        let Some(accounts) = detector.kept()?.filter(|_| detector.is_on()) else {
             return Ok(Self::default());
         };
         let (catalog, sites) = accounts.by_site()?;
         Ok(Self {
             catalog,
             sites,
-            is_accurate: state.is_accurate(),
+            is_accurate: detector.is_accurate()?,
         })
     }
 
@@ -269,11 +268,7 @@ impl File for Allocinfo {
         let user = |size| UserSlice::new(argument, size);
         match command {
             CONTENT_ID => {
-                let epoch = self
-                    .detector
-                    .state
-                    .lock()?
-                    .accounts()
+                let epoch = (self.detector.kept()?.filter(|_| self.detector.is_on()))
                     .map_or(0, |accounts| accounts.store.symbols().epoch());
                 user(size_of::<u64>()).writer().write(&u64::from(epoch))
             }

@@ -9,6 +9,7 @@ use crate::engine::escape::{until_nul, Json};
 use crate::engine::record::Stamp;
 use crate::engine::report::{Heading, SAMPLE_SIZE};
 use crate::engine::symbol::Symbol;
+use crate::scan::Tally;
 use crate::sys::clock;
 
 /// An address. As a number, it would lose its low bits in most readers.
@@ -106,6 +107,13 @@ pub(super) fn object(
         out,
         r#","stack":{stack},"comm":{comm},"pid":{pid},"jiffies":{jiffies},"age_ms":{age}"#
     )?;
+    if let Tally {
+        count: count @ 1..,
+        bytes,
+    } = item.unlisted
+    {
+        write!(out, r#","unlisted":{count},"unlisted_bytes":{bytes}"#)?;
+    }
     if let Some(finding) = listing.findings.get(index) {
         write!(
             out,

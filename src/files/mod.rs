@@ -4,10 +4,10 @@
 
 mod allocinfo;
 mod json;
-pub(crate) mod log;
 mod query;
 mod report;
 mod small;
+mod stats;
 mod trace;
 
 use kernel::prelude::*;
@@ -21,8 +21,8 @@ use crate::engine::command::boot_parameter;
 use crate::engine::escape::Plain;
 use crate::settings::Mode;
 use crate::sys::file::Node;
-use crate::sys::log;
 use crate::sys::sysctl::Switch;
+use crate::sys::{log, NAME};
 
 /// A kernel with allocation profiling has the file and the setting of its own.
 const KERNEL_PROFILES: bool = cfg!(CONFIG_MEM_ALLOC_PROFILING);
@@ -89,12 +89,12 @@ impl Files {
             .then(|| Node::proc_file::<Allocinfo>(c"allocinfo", detector.clone()))
             .transpose()?;
 
-        let name = |suffix| CString::try_from_fmt(fmt!("{}{}", crate::NAME, suffix));
+        let name = |suffix| CString::try_from_fmt(fmt!("{}{}", NAME, suffix));
         let explain = |error: &Error| log!(pr_err, "cannot create the files in debugfs: {error:?}");
         let directory =
             Node::debug_directory(&name(".d")?, detector.clone()).inspect_err(explain)?;
         directory.add::<Small<small::Version>>(c"version", 0o400)?;
-        directory.add::<Small<small::Stats>>(c"stats", 0o400)?;
+        directory.add::<Small<stats::Stats>>(c"stats", 0o400)?;
         directory.add::<Small<small::Wrappers>>(c"wrappers", 0o600)?;
         directory.add::<query::Query>(c"query", 0o600)?;
         directory.add::<trace::Trace>(c"trace", 0o400)?;

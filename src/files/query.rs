@@ -8,12 +8,12 @@ use kernel::prelude::*;
 use kernel::sync::Arc;
 
 use super::{json, quote};
-use crate::account::{admits, sort_by_age, Accounts, Listing};
-use crate::detector::{Detector, State};
+use crate::account::{admits, Accounts, Listing};
+use crate::detector::Detector;
 use crate::engine::record::Stamp;
 use crate::engine::request::{Filter, Request};
 use crate::scan::{self, Canary};
-use crate::store::Space;
+use crate::store::{Object, Space};
 use crate::sys::file::{File, Output};
 use crate::sys::watch::ModuleName;
 use crate::sys::{clock, complain};
@@ -35,50 +35,44 @@ pub(super) struct Query {
 impl Query {
     #[inline(never)]
     fn answer(&mut self, request: Request<'_>) -> Result<Answer> {
-        // Held throughout, so that the hooks cannot go while objects are being judged.
-        let mut state = self.detector.state.lock()?;
+        let accounts = || self.detector.accounts();
         let listing = match request {
-            Request::Leaks => state.report(true)?,
-            Request::Mark => state.accounts().map(|_| Listing::default())?,
-            Request::Audit(filter) => audit(state.accounts()?, filter)?,
+            Request::Leaks => self.detector.report(true)?,
+            Request::Mark => accounts().map(|_| Listing::default())?,
+            Request::Audit(filter) => audit(&*accounts()?, filter)?,
             Request::Canary => {
-                let accounts = state.accounts()?;
+                let accounts = accounts()?;
                 let address = self.canary.insert(Canary::new()?).address();
                 let walk = accounts.store.walk()?;
                 let mut listing = Listing::default();
-                listing.add(accounts, &walk.find(Space::Virtual, address).ok_or(ENOENT)?)?;
+                listing.add(
+                    &accounts,
+                    &walk.find(Space::Virtual, address).ok_or(ENOENT)?,
+                )?;
                 listing
             }
-            Request::Usage(filter) => state.accounts()?.by_stack(filter)?,
-            Request::Objects(filter) => Listing::of_allocations(state.accounts()?, filter)?,
-            Request::Why(address) => why(&state, address)?,
-            Request::Module(name) => module(state.accounts()?, name)?,
+            Request::Usage(filter) => accounts()?.by_stack(filter)?,
+            Request::Objects(filter) => Listing::of_allocations(&*accounts()?, filter)?,
+            Request::Why(address) => Listing::explaining(&*accounts()?, address)?,
+            Request::Module(name) => module(&*accounts()?, name)?,
         };
         Ok(Answer {
             listing,
             time: clock::now(),
             is_mark: request == Request::Mark,
             is_judged: matches!(request, Request::Why(_) | Request::Module(_)),
-            is_accurate: state.is_accurate(),
+            is_accurate: self.detector.is_accurate()?,
         })
     }
 }
 
 fn audit(accounts: &Accounts, filter: Filter) -> Result<Listing> {
     scan::settle()?;
-    let (walk, now) = (accounts.store.walk()?, clock::now());
-    let mut leaks = scan::audit(&walk, |object| admits(&filter, object, now))?;
-    sort_by_age(&mut leaks);
-    let mut listing = Listing::of_leaks(accounts, &leaks)?;
-    listing.link_leaks(&walk, &leaks)?;
-    Ok(listing)
-}
-
-fn why(state: &State, address: usize) -> Result<Listing> {
-    let accounts = state.accounts()?;
-    let walk = accounts.store.walk()?;
-    let object = walk.locate(address)?.ok_or(ENOENT)?;
-    Listing::explaining(accounts, &walk, object, state.scan_stacks)
+    let (mut session, now) = (accounts.scanner.session()?, clock::now());
+    let wanted = |object: &Object<'_>| admits(&filter, object, now);
+    session.audit(&wanted, |leaks| {
+        Listing::of_verdict(accounts, leaks, &wanted, true)
+    })
 }
 
 fn module(accounts: &Accounts, name: &[u8]) -> Result<Listing> {

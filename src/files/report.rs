@@ -11,7 +11,6 @@ use super::quote;
 use crate::account::Listing;
 use crate::detector::Detector;
 use crate::engine::command::{self, Command, Fault};
-use crate::engine::report::{self, SAMPLE_SIZE};
 use crate::sys::complain;
 use crate::sys::file::{File, Output};
 
@@ -35,7 +34,7 @@ impl File for Report {
     fn prepare(&mut self, index: usize, _may_block: bool) -> Result {
         if index == 0 {
             self.listing = Listing::default();
-            self.listing = self.detector.state.lock()?.report(false)?;
+            self.listing = self.detector.report(false)?;
         }
         Ok(())
     }
@@ -45,7 +44,7 @@ impl File for Report {
     }
 
     fn show(&self, index: usize, out: &mut Output<'_>) -> fmt::Result {
-        write_leak(out, &self.listing, index, true)
+        self.listing.write_leak(out, index, true)
     }
 
     fn write(&mut self, text: &[u8], _length: usize) -> Result {
@@ -69,25 +68,4 @@ impl File for Report {
         }
         result
     }
-}
-
-pub(super) fn write_leak(
-    out: &mut impl fmt::Write,
-    listing: &Listing,
-    index: usize,
-    with_sample: bool,
-) -> fmt::Result {
-    let Some((item, finding)) = listing.items.get(index).zip(listing.findings.get(index)) else {
-        return Ok(());
-    };
-    let mut buffer = [0; SAMPLE_SIZE];
-    let sample = with_sample.then_some(finding.evidence.sample(&mut buffer));
-    let frames = listing.catalog.symbols(item.stack);
-    report::write_leak(
-        out,
-        item.heading(),
-        sample,
-        finding.evidence.checksum,
-        frames,
-    )
 }

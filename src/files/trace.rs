@@ -41,7 +41,7 @@ impl File for Trace {
 
     fn open(detector: Arc<Detector>) -> Result<Self> {
         let batch = List::with_capacity(Self::BATCH, GFP_KERNEL)?;
-        let accounts = detector.state.lock()?.accounts()?.clone();
+        let accounts = detector.accounts()?;
         let events = Subscription::new(accounts.store.clone())?;
         Ok(Self {
             detector,

@@ -14,7 +14,9 @@ use crate::sys::annotations::{Annotation, Annotator, Remark};
 use crate::sys::complain;
 use crate::sys::cpu::{self, Context};
 use crate::sys::hook::InHook;
-use crate::sys::memory::{self, Fact, Page, Pfn};
+use crate::sys::memory::{self, Pfn};
+use crate::sys::page::{Fact, Page};
+use crate::sys::read;
 
 impl Annotator for Recorder {
     fn annotate(&self, hook: InHook<'_>, remark: Remark) {
@@ -112,8 +114,8 @@ impl Scribe<'_> {
 
     fn declare_new(&self, kind: Kind, span: Span, min_count: isize) -> Result<(), Misuse> {
         let is_ram = |address| match kind {
-            Kind::PerCpu => memory::to_direct(cpu::first_copy(address)).is_some(),
-            _ => memory::to_direct(address).is_some(),
+            Kind::PerCpu => read::is_ram(cpu::first_copy(address)),
+            _ => read::is_ram(address),
         };
         if !is_ram(span.start) || !is_ram(span.end.wrapping_sub(1)) {
             return Err(Misuse::BadRange);
@@ -144,8 +146,9 @@ impl Scribe<'_> {
         if kind == Kind::PerCpu {
             return self.records.find(Space::PerCpu, address).is_none();
         }
-        let is_kmalloc = |page: Page| page.is(Fact::Slab) || page.is(Fact::LargeKmalloc);
-        (memory::is_vmalloc(address) || Pfn::at(address).head().page().is_some_and(is_kmalloc))
+        let is_kmalloc =
+            |(_, page): (Pfn, Page)| page.is(Fact::Slab) || page.is(Fact::LargeKmalloc);
+        (memory::is_vmalloc(address) || Pfn::at(address).head().is_some_and(is_kmalloc))
             && self.records.find(Space::Virtual, address).is_none()
     }
 

@@ -12,7 +12,8 @@ use crate::store::{Lookup, Loss, Slot};
 use crate::sys::clock;
 use crate::sys::constants::{BULK_RESULT_MASK, HAS_KFREE_RCU_NOLOCK, KMALLOC_MAX_CACHE_SIZE};
 use crate::sys::hook::InHook;
-use crate::sys::memory::{self, Fact, Pfn};
+use crate::sys::memory::{self, Pfn};
+use crate::sys::page::Fact;
 use crate::sys::probe::{Call, When};
 use crate::sys::slab::{Cache, Shape};
 use crate::sys::tracepoint::{Gfp, NewObject, SlabHooks};
@@ -232,8 +233,7 @@ impl Home<'_> {
         if !memory::direct_map().contains(address) {
             return None;
         }
-        let first = Pfn::at(address).head();
-        let page = first.page()?;
+        let (first, page) = Pfn::at(address).head()?;
         if page.is(Fact::LargeKmalloc) {
             return Some(Self::Alone(Kind::Large, requested));
         }

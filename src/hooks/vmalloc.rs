@@ -13,6 +13,7 @@ use crate::sys::constants::{VM_IOREMAP, VM_STRUCT_ADDR};
 use crate::sys::hook::InHook;
 use crate::sys::memory::{self, Pfn};
 use crate::sys::probe::{Call, When};
+use crate::sys::read;
 use crate::sys::tracepoint::Gfp;
 
 /// Every way of freeing ends in `remove_vm_area`; some never enter `vfree` by its first
@@ -91,7 +92,7 @@ fn reserved(recorder: &Recorder, _: InHook<'_>, call: &Call) {
     if flags & VM_IOREMAP == 0 || mode.is(Mode::UNCHARGED) || !recorder.selects(mode, size) {
         return;
     }
-    if let Some(address) = memory::peek(call.result().wrapping_add(VM_STRUCT_ADDR)) {
+    if let Some(address) = read::peek(call.result().wrapping_add(VM_STRUCT_ADDR)) {
         let recorded = (recorder.entry_from(mode, Origin::returning(call), Kind::Ioremap))
             .and_then(|entry| recorder.store.add_mapping(address, size, entry));
         recorder.conclude(mode, recorded, Kind::Ioremap, address, size);

@@ -6,16 +6,16 @@
 
 use kernel::prelude::*;
 
-use super::survey::Holes;
+use super::holes::Holes;
 use crate::engine::ranges::Span;
 use crate::engine::{PAGE_SIZE, WORD};
 use crate::sys::symbols::Variables;
-use crate::sys::{cpu, layout, memory};
+use crate::sys::{cpu, layout, memory, read};
 
 /// The pages on the list at `head`. Each begins with its link.
 fn pages(head: usize) -> impl Iterator<Item = usize> {
     const MOST: usize = 64;
-    memory::list(head, MOST)
+    read::list(head, MOST)
         .take_while(|&page| page % PAGE_SIZE == 0 && memory::direct_map().contains(page))
 }
 
@@ -35,9 +35,9 @@ fn lists_in_use() -> Option<impl Iterator<Item = usize>> {
 ///
 /// The batch itself stays a root. If a hook missed its frees, nothing else refers to its objects.
 fn unused_part(page: usize) -> Option<Span> {
-    let count = memory::peek(page + layout::KVFREE_RCU_BULK_DATA_NR_RECORDS?)?;
+    let count = read::peek(page + layout::KVFREE_RCU_BULK_DATA_NR_RECORDS?)?;
     let used = (count.checked_mul(WORD)?).checked_add(layout::KVFREE_RCU_BULK_DATA_RECORDS?)?;
-    (used < PAGE_SIZE && memory::is_listed(page)).then(|| Span::new(page + used, PAGE_SIZE - used))
+    (used < PAGE_SIZE && read::is_listed(page)).then(|| Span::new(page + used, PAGE_SIZE - used))
 }
 
 /// Leaves out the spare pages, and the unused parts of the others.

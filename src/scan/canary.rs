@@ -6,8 +6,8 @@ use kernel::prelude::*;
 
 use crate::engine::report::Kind;
 use crate::store::Object;
-use crate::sys::memory;
 use crate::sys::private::{self, PrivateBox};
+use crate::sys::read;
 
 const CONTENTS: [u8; 32] = *b"kmemleak canary, freed on close.";
 
@@ -37,5 +37,5 @@ impl Canary {
 pub(super) fn is_one(object: &Object<'_>) -> bool {
     object.kind == Kind::Slab
         && object.size == CONTENTS.len()
-        && memory::read_bytes(object.address, &mut [0; 32]) == CONTENTS
+        && read::read_bytes(object.address, &mut [0; 32]) == CONTENTS
 }

@@ -11,7 +11,7 @@ use crate::engine::report::SAMPLE_SIZE;
 use crate::engine::{PAGE_SIZE, PAGE_WORDS, WORD};
 use crate::store::{Object, Space, Walk};
 use crate::sys::private::{self, PrivateBox};
-use crate::sys::{cpu, memory, task};
+use crate::sys::{cpu, memory, read, task};
 
 /// What a report shows of an object's contents.
 #[derive(Clone, Copy, Default)]
@@ -50,11 +50,7 @@ impl Reader {
         let start = piece.start & !(WORD - 1);
         let count = piece.end.saturating_sub(start).div_ceil(WORD);
         let words = buffer.get_mut(..count).unwrap_or_default();
-        Ok(if memory::read(start, words) {
-            words
-        } else {
-            &[]
-        })
+        Ok(if read::read(start, words) { words } else { &[] })
     }
 
     pub(crate) fn evidence(&mut self, object: &Object<'_>) -> Result<Evidence> {

@@ -5,6 +5,7 @@
 //! This list is the last resort. A false report that comes from a missing root or hook is mended
 //! by adding the root or the hook.
 
+use super::sample::ByStack;
 use crate::engine::record::StackId;
 use crate::engine::symbol::{self, Symbol};
 use crate::store::Store;
@@ -21,7 +22,18 @@ const SITES: [&str; 2] = [
 /// How far from the allocator the function may be: wrappers and helpers lie in between.
 const REACH: usize = 5;
 
-pub(super) fn is_exempt(store: &Store, stack: StackId) -> bool {
+/// Which stacks are exempt, each looked at once.
+#[derive(Default)]
+pub(super) struct Exemptions(ByStack<Option<bool>>);
+
+impl Exemptions {
+    pub(super) fn has(&mut self, store: &Store, stack: StackId) -> bool {
+        let look = || is_exempt(store, stack);
+        (self.0.of(stack)).map_or_else(|_| look(), |known| *known.get_or_insert_with(look))
+    }
+}
+
+fn is_exempt(store: &Store, stack: StackId) -> bool {
     let Some(stack) = store.stacks().get(stack) else {
         return false;
     };

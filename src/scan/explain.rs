@@ -5,10 +5,10 @@
 use kernel::prelude::*;
 
 use super::contents::Reader;
-use super::pass::{self, Options};
-use super::Leak;
+use super::pass::{self, Options, Purpose, Whites};
+use super::sample::Selection;
 use crate::engine::mark::{Holder, Link, List as _};
-use crate::store::{Object, Space, Walk};
+use crate::store::{Marking, Object, Space, Walk};
 use crate::sys::private::List;
 
 /// A pointer, stored `at` some address, `to` an object.
@@ -26,25 +26,37 @@ pub(crate) enum Explanation<'a> {
     /// A shortest chain, from the root down.
     Referenced(List<Step<'a>>),
     /// The object, then the unreferenced ones that point to it; and those pointers.
-    Unreferenced(List<Leak<'a>>, List<Step<'a>>),
+    Unreferenced(Selection<'a>, List<Step<'a>>),
 }
 
-pub(crate) fn explain<'a>(
-    walk: &'a Walk<'_>,
+/// Fails with `ENOMEM` if the search for a chain has no room for the objects that come before it.
+pub(super) fn explain<'a>(
+    walk: &'a Marking<'a>,
     object: Object<'a>,
-    scan_stacks: bool,
+    options: Options<'_>,
 ) -> Result<Explanation<'a>> {
-    let options = Options {
-        scan_stacks,
-        explain: true,
-    };
-    let links = pass::run(walk, options, |pass| pass.into_links())?;
+    let steps = pass::run(walk, options, |pass| {
+        chain(walk, &pass.into_links(&object)?, object)
+    });
+    if matches!(steps, Err(error) if error == ENOMEM) {
+        // It takes no such room to tell that there is no chain.
+        pass::run(
+            walk,
+            Options {
+                purpose: Purpose::Confirm,
+                ..options
+            },
+            |_| Ok(()),
+        )?;
+    } else if let Err(error) = steps {
+        return Err(error);
+    }
     if !object.is_live() {
         Err(ENOENT)
     } else if pass::is_white(&object) {
         referrers(walk, object)
     } else {
-        chain(walk, &links, object).map(Explanation::Referenced)
+        steps.map(Explanation::Referenced)
     }
 }
 
@@ -88,32 +100,33 @@ fn chain<'a>(walk: &'a Walk<'_>, links: &[Link], object: Object<'a>) -> Result<L
     Ok(steps)
 }
 
-fn referrers<'a>(walk: &'a Walk<'_>, object: Object<'a>) -> Result<Explanation<'a>> {
-    let mut reader = Reader::new(walk)?;
-    let (mut leaks, mut steps) = (List::new(), List::new());
-    let evidence = reader.evidence(&object)?;
-    leaks.add(Leak { object, evidence })?;
-    for &from in
-        (pass::whites(walk)?.iter()).filter(|from| !core::ptr::eq(from.record, object.record))
-    {
+fn referrers<'a>(walk: &'a Walk<'a>, object: Object<'a>) -> Result<Explanation<'a>> {
+    let pointer_in = |reader: &mut Reader, from: &Object<'_>| {
         let mut found = None;
-        reader.for_each_word(&from, |at, word| {
+        reader.for_each_word(from, |at, word| {
             found = found.or(object.span().contains(word).then_some(at));
             Ok(())
         })?;
-        if let Some(at) = found {
-            let evidence = reader.evidence(&from)?;
-            leaks.add(Leak {
-                object: from,
-                evidence,
-            })?;
+        Ok::<_, Error>(found.filter(|_| !core::ptr::eq(from.record, object.record)))
+    };
+    let selection = Selection::new(walk, &|visit| {
+        let mut reader = Reader::new(walk)?;
+        visit(object, None)?;
+        Whites::new(walk).for_each(&mut |from| {
+            pointer_in(&mut reader, &from)?.map_or(Ok(()), |_| visit(from, None))
+        })
+    })?;
+    let mut reader = Reader::new(walk)?;
+    let mut steps = List::with_capacity(selection.leaks.len(), GFP_KERNEL)?;
+    for leak in selection.leaks.iter() {
+        if let Some(at) = pointer_in(&mut reader, &leak.object)? {
             steps.add(Step {
                 holder: Holder::Object(0),
-                from: Some(from),
+                from: Some(leak.object),
                 at,
                 to: object.address,
             })?;
         }
     }
-    Ok(Explanation::Unreferenced(leaks, steps))
+    Ok(Explanation::Unreferenced(selection, steps))
 }

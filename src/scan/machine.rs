@@ -6,50 +6,105 @@ use core::sync::atomic::{AtomicBool, Ordering};
 
 use kernel::prelude::*;
 
+use super::unreadable::{lost_frame, Unreadable};
 use super::vmap;
 use crate::engine::mark::Memory;
 use crate::engine::ranges::Span;
 use crate::engine::slots::SlabPage;
-use crate::store::{Records, Walk};
-use crate::sys::memory::Trusted;
-use crate::sys::private::List;
-use crate::sys::task;
+use crate::store::Records;
+use crate::sys::memory::Pfn;
+use crate::sys::private::Capped;
+use crate::sys::read::{self, Miss};
+use crate::sys::{clock, task};
 
 pub(super) struct Machine<'a> {
-    records: &'a Records,
-    pub(super) trusted: Trusted,
+    pub(super) records: &'a Records,
+    unreadable: &'a Unreadable,
+    /// The bytes that each of a marker's lists may take.
+    list_room: usize,
     /// Whether one of the CPUs that mark has given up.
     pub(super) abandoned: AtomicBool,
+    has_overflowed: AtomicBool,
+    has_lost_a_root: AtomicBool,
 }
 
 impl<'a> Machine<'a> {
-    pub(super) fn new(walk: &'a Walk<'a>, has_declared: bool) -> Self {
-        let trusted = Trusted::new();
-        if has_declared {
-            // A driver may have declared an object anywhere.
-            trusted.revoke();
-        }
+    pub(super) fn new(records: &'a Records, unreadable: &'a Unreadable, list_room: usize) -> Self {
         Self {
-            records: walk,
-            trusted,
+            records,
+            unreadable,
+            list_room,
             abandoned: AtomicBool::new(false),
+            has_overflowed: AtomicBool::new(false),
+            has_lost_a_root: AtomicBool::new(false),
         }
     }
 
     /// Lets other tasks run, and fails with `EINTR` if the pass should end.
     #[inline(never)]
     pub(super) fn check(&self) -> Result {
-        self.trusted.refresh();
         match self.abandoned.load(Ordering::Relaxed) {
             true => Err(EINTR),
             false => task::pause(),
         }
     }
+
+    /// Whether [`Memory::overflow`] was called since this last was.
+    pub(super) fn take_overflow(&self) -> bool {
+        self.has_overflowed.swap(false, Ordering::Relaxed)
+    }
+
+    pub(super) fn lose_root(&self, pfn: Pfn) {
+        self.has_lost_a_root.store(true, Ordering::Relaxed);
+        self.unreadable.note(pfn);
+    }
+
+    /// Fails with `EIO` if the pass has missed something that it should have read.
+    pub(super) fn ensure_whole(&self) -> Result {
+        match self.has_lost_a_root.load(Ordering::Relaxed) {
+            true => Err(EIO),
+            false => Ok(()),
+        }
+    }
+
+    /// A page that changes hands can be out of the direct map for a moment, so this waits a little
+    /// before it counts one as lost. It waits only until the first is.
+    #[cold]
+    #[inline(never)]
+    fn read_again(&self, address: usize, words: &mut [usize], mut miss: Miss) -> bool {
+        let mut waits_ms = [1, 10, 100, 400].into_iter();
+        while let Some(pfn) = lost_frame(self.records, address, miss) {
+            let wait = waits_ms
+                .next()
+                .filter(|_| miss == Miss::Unmapped && self.ensure_whole().is_ok());
+            let Some(wait) = wait else {
+                self.lose_root(pfn);
+                break;
+            };
+            if clock::sleep_ms(wait).is_err() {
+                self.abandoned.store(true, Ordering::Relaxed);
+                break;
+            }
+            match read::try_read(address, words) {
+                Ok(()) => return true,
+                Err(again) => miss = again,
+            }
+        }
+        false
+    }
 }
 
 impl Memory for Machine<'_> {
     type Error = Error;
-    type List<T> = List<T>;
+    type List<T: Copy> = Capped<T>;
+
+    fn list<T: Copy>(&self) -> Capped<T> {
+        Capped::new(self.list_room)
+    }
+
+    fn overflow(&self) {
+        self.has_overflowed.store(true, Ordering::Relaxed);
+    }
 
     #[inline(always)]
     fn slab_page(&self, address: usize) -> Option<impl SlabPage<'_>> {
@@ -58,7 +113,10 @@ impl Memory for Machine<'_> {
 
     #[inline(always)]
     fn read(&self, address: usize, words: &mut [usize]) -> bool {
-        self.trusted.read(address, words)
+        match read::try_read(address, words) {
+            Ok(()) => true,
+            Err(miss) => self.read_again(address, words, miss),
+        }
     }
 
     fn is_bookkeeping(&self, at: usize, area: Span) -> bool {

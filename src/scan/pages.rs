@@ -5,14 +5,16 @@
 
 use kernel::prelude::*;
 
+use super::machine::Machine;
 use super::slabs::SlabRoots;
 use super::survey::Survey;
 use super::Marker;
 use crate::engine::mark::Holder;
 use crate::engine::ranges::{self, Span};
 use crate::engine::PAGE_SIZE;
-use crate::store::Walk;
-use crate::sys::memory::{self, Fact, Page, Pfn, Trusted};
+use crate::sys::memory::{self, Pfn};
+use crate::sys::page::{Fact, Page};
+use crate::sys::read::{self, Miss};
 use crate::sys::task;
 
 /// The highest order of an allocation that is not compound.
@@ -20,8 +22,8 @@ const LONGEST_RUN: u32 = 10;
 
 /// What a page is used for.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Use {
-    /// Free, unreadable or the detector's own.
+pub(super) enum Use {
+    /// Free, given up to a hypervisor, or the detector's own.
     Dead,
     /// Nothing says. It is free, or follows the first page of an allocation that is not compound.
     Unmarked,
@@ -35,9 +37,8 @@ enum Use {
 }
 
 impl Use {
-    fn of(page: &Page) -> Self {
-        if !page.is_readable() && !page.is(Fact::Head)
-            || page.is(Fact::Offline)
+    pub(super) fn of(page: &Page) -> Self {
+        if page.is(Fact::Offline)
             || page.is(Fact::Buddy)
             || page.is(Fact::Private)
             || page.is(Fact::Tail)
@@ -60,6 +61,7 @@ impl Use {
 }
 
 pub(super) struct PageRoots<'a> {
+    machine: &'a Machine<'a>,
     survey: &'a Survey<'a>,
     slabs: SlabRoots<'a>,
 }
@@ -68,13 +70,13 @@ impl<'a> PageRoots<'a> {
     /// No run of pages that is not compound crosses a multiple of this.
     pub(super) const PIECE: usize = PAGE_SIZE << LONGEST_RUN;
 
-    pub(super) fn new(
-        walk: &'a Walk<'a>,
-        survey: &'a Survey<'a>,
-        memory: &'a Trusted,
-    ) -> Result<Self> {
-        let slabs = SlabRoots::new(walk, survey, memory)?;
-        Ok(Self { survey, slabs })
+    pub(super) fn new(machine: &'a Machine<'a>, survey: &'a Survey<'a>) -> Result<Self> {
+        let slabs = SlabRoots::new(machine.records, survey)?;
+        Ok(Self {
+            machine,
+            survey,
+            slabs,
+        })
     }
 
     /// The tracked objects that turned out to be on free lists.
@@ -98,9 +100,15 @@ impl<'a> PageRoots<'a> {
             } else if turn % 256 == 255 {
                 task::pause()?;
             }
-            let Some(page) = pfn.page() else {
-                pfn = pfn.plus(1);
-                continue;
+            let page = match read::descriptor(pfn) {
+                Ok(page) => page,
+                Err(miss) => {
+                    if miss == Miss::Failed {
+                        self.machine.lose_root(pfn);
+                    }
+                    pfn = pfn.plus(1);
+                    continue;
+                }
             };
             let pages = page.pages(pfn).min(ram_end.0 - pfn.0);
             let contents = Span::new(pfn.address(), pages * PAGE_SIZE);
@@ -111,12 +119,6 @@ impl<'a> PageRoots<'a> {
                 }
                 Use::Dead | Use::Unmarked => run_end = pfn,
                 Use::Foreign => mark_descriptors(marker, pfn, &page, pages.min(FOLIO_DESCRIPTORS))?,
-                // Only the first page is lost.
-                _ if !page.is_readable() => {
-                    mark_descriptors(marker, pfn, &page, 1)?;
-                    let rest = Span::from(pfn.plus(1).address()..contents.end);
-                    self.survey.mark_unknown(marker, rest)?;
-                }
                 Use::Slab if !memory::is_kfence(contents.start) => {
                     // The descriptor has the only pointer to the slab's accounting data.
                     mark_descriptors(marker, pfn, &page, 1)?;

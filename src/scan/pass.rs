@@ -7,75 +7,138 @@ use kernel::prelude::*;
 use super::machine::Machine;
 use super::roots::Roots;
 use super::survey::Survey;
+use super::unreadable::Unreadable;
 use super::Marker;
-use crate::engine::mark::{Link, List as _};
+use crate::budget::{self, Claim};
+use crate::engine::mark::{Gray, Link, List as _};
 use crate::engine::record::Record;
 use crate::engine::PAGE_WORDS;
-use crate::store::{Object, Space, Walk};
+use crate::store::{Marking, Object, Space, Walk};
 use crate::sys::crew;
-use crate::sys::private::{self, List};
+use crate::sys::private::{self, Capped, List};
 
 /// A pass in which everything that the roots lead to has been reached.
 pub(super) struct Pass<'a> {
+    walk: &'a Walk<'a>,
+    survey: &'a Survey<'a>,
+    machine: &'a Machine<'a>,
     marker: Marker<'a>,
     /// Tracked objects that the allocator holds as free, in order.
     in_doubt: List<usize>,
-    pub(super) objects: usize,
+}
+
+/// What a pass is for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Purpose {
+    /// To find suspects. No verdict rests on it alone.
+    Observe,
+    Confirm,
+    /// To note how each object is reached. Only the roots are scanned until [`Pass::into_links`].
+    Explain,
 }
 
 /// How a pass is run.
 #[derive(Clone, Copy)]
-pub(super) struct Options {
+pub(super) struct Options<'a> {
+    pub(super) purpose: Purpose,
     pub(super) scan_stacks: bool,
-    /// Note how each object is reached. Nothing but the roots is scanned until [`Pass::into_links`].
-    pub(super) explain: bool,
+    pub(super) unreadable: &'a Unreadable,
 }
 
-/// Marks, and hands the result to `conclude`.
+/// Marks, and hands the result to `conclude`. Fails with `EIO` if a root could not be read.
 pub(super) fn run<R>(
-    walk: &Walk<'_>,
-    options: Options,
+    walk: &Marking<'_>,
+    options: Options<'_>,
     conclude: impl FnOnce(Pass<'_>) -> Result<R>,
 ) -> Result<R> {
+    let explains = options.purpose == Purpose::Explain;
+    // The shortest chains come from one queue, which holds every object that is reached.
+    // Otherwise each marker has two lists, and the large objects of all are gathered in a third.
+    let (helpers, wanted, lists) = match (explains, crew::size()) {
+        (true, _) => (0, usize::MAX, 1),
+        (false, helpers) => (helpers, budget::eighth(), 3 * (helpers + 1)),
+    };
     let survey = Survey::new(walk)?;
-    let machine = Machine::new(walk, survey.has_declared);
+    let claim = Claim::up_to(wanted);
+    let machine = Machine::new(walk, options.unreadable, claim.bytes() / lists);
     let mut buffer = private::zeroed::<[usize; PAGE_WORDS]>()?;
-    let mut marker = Marker::new(&machine, survey.index(), &mut buffer, options.explain);
+    let mut marker = Marker::new(&machine, survey.index(), &mut buffer, explains);
+    let (survey, machine) = (&survey, &machine);
     let roots = Roots {
         walk,
-        survey: &survey,
-        machine: &machine,
-        // The shortest chains come from one queue.
-        helpers: if options.explain { 0 } else { crew::size() },
+        survey,
+        machine,
+        helpers,
     };
-    let in_doubt = roots.mark(&mut marker, options.scan_stacks)?;
-    conclude(Pass {
+    let in_doubt = roots.mark(&mut marker, options)?;
+    let mut pass = Pass {
+        walk,
+        survey,
+        machine,
         marker,
         in_doubt,
-        objects: survey.objects,
-    })
+    };
+    pass.complete()?;
+    conclude(pass)
 }
 
 impl Pass<'_> {
-    /// Treats `object` as referenced, and so also what it points to.
-    pub(super) fn keep(&mut self, object: &Object<'_>) -> Result {
-        self.marker.keep(
-            object.span(),
-            object.record,
-            object.space() == Space::PerCpu,
-        )
+    /// Treats the `whites` that `is_kept` picks as referenced, and so also what they point to.
+    pub(super) fn keep(
+        &mut self,
+        whites: &Whites<'_>,
+        is_kept: impl Fn(&Object<'_>) -> bool,
+    ) -> Result {
+        whites.for_each(&mut |object| match is_kept(&object) {
+            true => (self.marker).keep(
+                object.span(),
+                object.record,
+                object.space() == Space::PerCpu,
+            ),
+            false => Ok(()),
+        })?;
+        self.complete()
+    }
+
+    /// Scans what was reached when the marker had no room to queue it.
+    fn complete(&mut self) -> Result {
+        /// Each round fills the queue with new objects, so far fewer than this are needed.
+        const MOST_ROUNDS: usize = 1024;
+        for _ in 0..MOST_ROUNDS {
+            self.machine.check()?;
+            if !self.machine.take_overflow() {
+                return self.machine.ensure_whole();
+            }
+            self.walk.for_each_object(Record::is_reached, |object| {
+                if !object.record.is_reached()
+                    || self.survey.set_apart.binary_search(&object.address).is_ok()
+                {
+                    return Ok(());
+                }
+                let is_percpu = object.space() == Space::PerCpu;
+                (self.marker).rescan(Gray::new(object.span(), object.entry.head, is_percpu))
+            })?;
+        }
+        Err(ENOMEM)
     }
 
     pub(super) fn is_in_doubt(&self, object: &Object<'_>) -> bool {
         self.in_doubt.binary_search(&object.address).is_ok()
     }
 
+    pub(super) fn objects(&self) -> usize {
+        self.survey.objects
+    }
+
     pub(super) fn bytes_read(&self) -> usize {
         self.marker.bytes_read()
     }
 
-    pub(super) fn into_links(self) -> Result<List<Link>> {
-        self.marker.into_links()
+    /// The link to `object` is among them, if there is any.
+    pub(super) fn into_links(self, object: &Object<'_>) -> Result<Capped<Link>> {
+        let links = self.marker.into_links(|| !is_white(object))?;
+        self.machine.check()?;
+        self.machine.ensure_whole().map(|()| links)
     }
 }
 
@@ -85,15 +148,44 @@ pub(super) fn is_white(object: &Object<'_>) -> bool {
 }
 
 /// The objects that the latest pass left white.
-#[inline(never)]
-pub(super) fn whites<'a>(walk: &'a Walk<'_>) -> Result<List<Object<'a>>> {
-    let mut whites = List::new();
-    walk.for_each_object(Record::is_white, |object| {
-        if object.entry.head.is_white() {
-            whites.add(object)
-        } else {
-            Ok(())
+pub(super) struct Whites<'a> {
+    walk: &'a Walk<'a>,
+    /// All of them, if they are few. Otherwise they are looked for each time.
+    few: Option<Capped<Object<'a>>>,
+}
+
+impl<'a> Whites<'a> {
+    pub(super) fn new(walk: &'a Walk<'a>) -> Self {
+        Self { walk, few: None }
+    }
+
+    /// Like [`Self::new`], for those who go through them more than once. `visit` is the first time.
+    pub(super) fn gather(
+        walk: &'a Walk<'a>,
+        visit: &mut dyn FnMut(&Object<'a>) -> Result,
+    ) -> Result<Self> {
+        const ROOM: usize = 128 << 10;
+        let mut few = Some(Capped::new(ROOM));
+        Self::new(walk).for_each(&mut |object| {
+            few.take_if(|few| few.add(object).is_err());
+            visit(&object)
+        })?;
+        Ok(Self { walk, few })
+    }
+
+    /// Visits those that are still white.
+    #[inline(never)]
+    pub(super) fn for_each(&self, visit: &mut dyn FnMut(Object<'a>) -> Result) -> Result {
+        let mut visit = |object| {
+            if is_white(&object) {
+                visit(object)
+            } else {
+                Ok(())
+            }
+        };
+        match &self.few {
+            Some(few) => few.iter().copied().try_for_each(visit),
+            None => self.walk.for_each_object(Record::is_white, &mut visit),
         }
-    })?;
-    Ok(whites)
+    }
 }

@@ -4,15 +4,16 @@
 
 use kernel::prelude::{Result, EFAULT};
 
-use super::survey::Holes;
+use super::holes::Holes;
 use super::Marker;
 use crate::engine::mark::{Holder, List as _, Region, Unit};
 use crate::engine::ranges::{self, Span};
 use crate::engine::{PAGE_SIZE, WORD};
 use crate::sys::constants::PCPU_MIN_ALLOC_SIZE;
 use crate::sys::layout::*;
-use crate::sys::memory::{self, peek, peek_u32};
+use crate::sys::memory;
 use crate::sys::private::List;
+use crate::sys::read::{self, peek, peek_u32};
 use crate::sys::sort::{sort, sort_by_key};
 use crate::sys::symbols::Variables;
 use crate::sys::{cpu, task};
@@ -118,8 +119,8 @@ impl Chunks {
         let listed = (heads.start..heads.end)
             .step_by(LIST_HEAD)
             .flat_map(|head| {
-                memory::list(head, LIST_LIMIT)
-                    .take_while(|&link| !heads.contains(link) && memory::is_listed(link))
+                read::list(head, LIST_LIMIT)
+                    .take_while(|&link| !heads.contains(link) && read::is_listed(link))
                     .map(|link| link.wrapping_sub(PCPU_CHUNK_LIST))
             });
         let reserved =

@@ -14,10 +14,12 @@ use pin_init::stack_pin_init;
 
 use super::machine::Machine;
 use super::pages::PageRoots;
+use super::pass::{Options, Purpose};
 use super::survey::Survey;
 use super::{stacks, Marker};
 use crate::engine::mark::{Holder, List as _, LARGE};
 use crate::engine::ranges::Span;
+use crate::engine::record::{Flags, Record};
 use crate::engine::PAGE_WORDS;
 use crate::store::{Space, Walk};
 use crate::sys::crew;
@@ -64,7 +66,11 @@ pub(super) struct Roots<'a> {
 impl Roots<'_> {
     /// Gives the addresses of tracked objects that turned out to be on free lists, in order.
     #[inline(never)]
-    pub(super) fn mark(&self, marker: &mut Marker<'_>, scan_stacks: bool) -> Result<List<usize>> {
+    pub(super) fn mark(
+        &self,
+        marker: &mut Marker<'_>,
+        options: Options<'_>,
+    ) -> Result<List<usize>> {
         let ram = Supply::new(&self.survey.ram, PageRoots::PIECE)?;
         let has_begun = AtomicBool::new(false);
         stack_pin_init!(let harvest = new_mutex!(Harvest::default()));
@@ -75,7 +81,7 @@ impl Roots<'_> {
             if !has_begun.swap(true, Ordering::Relaxed) {
                 self.mark_listed(marker)?;
             }
-            let mut pages = PageRoots::new(self.walk, self.survey, &self.machine.trusted)?;
+            let mut pages = PageRoots::new(self.machine, self.survey)?;
             while let Some(piece) = ram.take() {
                 self.machine.check()?;
                 pages.mark(marker, piece)?;
@@ -97,8 +103,12 @@ impl Roots<'_> {
         for &header in self.survey.sheaves.headers.iter() {
             marker.root(header, Holder::Unknown)?;
         }
-        if scan_stacks {
-            stacks::mark(marker, self.walk.unwinder())?;
+        if options.scan_stacks {
+            stacks::mark(
+                marker,
+                self.walk.unwinder(),
+                options.purpose != Purpose::Observe,
+            )?;
         }
         sort(&mut harvest.in_doubt);
         Ok(harvest.in_doubt)
@@ -107,17 +117,23 @@ impl Roots<'_> {
     /// The roots that the survey has listed: objects that count as referenced, and per-CPU memory.
     fn mark_listed(&self, marker: &mut Marker<'_>) -> Result {
         let survey = self.survey;
-        for object in survey.kept.iter() {
-            marker.keep(
-                object.span(),
-                object.record,
-                object.space() == Space::PerCpu,
-            )?;
+        if survey.has_kept {
+            let is_kept =
+                |record: &Record| record.head().is_some_and(|head| head.has(Flags::NOT_LEAK));
+            self.walk
+                .for_each_object(is_kept, |object| match object.has(Flags::NOT_LEAK) {
+                    true => marker.keep(
+                        object.span(),
+                        object.record,
+                        object.space() == Space::PerCpu,
+                    ),
+                    false => Ok(()),
+                })?;
         }
         for (region, is_percpu) in survey.overlapping() {
             marker.keep(region.span, region.record, is_percpu)?;
         }
-        (survey.chunks).mark(marker, &survey.percpu, self.walk.variables())
+        (survey.chunks).mark(marker, survey.percpu(), self.walk.variables())
     }
 
     /// Runs `work` with `marker`, and on each helper with a marker of its own.

@@ -7,18 +7,21 @@
 
 use kernel::prelude::{Result, GFP_KERNEL};
 
-use super::survey::{Holes, Survey};
+use super::holes::Holes;
+use super::survey::Survey;
 use super::{vmap, Marker};
 use crate::engine::mark::List as _;
 use crate::engine::ranges::Span;
 use crate::engine::record::Record;
 use crate::engine::{PAGE_SIZE, PAGE_WORDS, WORD};
-use crate::store::{Space, Walk};
+use crate::store::{Records, Space, Walk};
 use crate::sys::constants::KFENCE_OBJECTS;
 use crate::sys::layout::{KFENCE_METADATA_ADDR, KFENCE_METADATA_SIZEOF};
-use crate::sys::memory::{self, Page, Pfn, Trusted};
-use crate::sys::private::{self, List};
-use crate::sys::slab::{Cache, Shape};
+use crate::sys::memory::Pfn;
+use crate::sys::page::Page;
+use crate::sys::private::{self, Capped, List};
+use crate::sys::read;
+use crate::sys::slab::{self, Cache, Shape};
 use crate::sys::sort::sort;
 use crate::sys::symbols::Variables;
 use crate::sys::task;
@@ -32,7 +35,11 @@ pub(super) struct Sheaves {
 }
 
 impl Sheaves {
-    pub(super) fn survey(walk: &Walk<'_>, holes: &mut Holes) -> Result<Self> {
+    pub(super) fn survey(
+        walk: &Walk<'_>,
+        holes: &mut Holes,
+        set_apart: &mut List<usize>,
+    ) -> Result<Self> {
         let (mut free, mut headers) = (List::new(), List::new());
         let mut buffer = private::zeroed::<[usize; PAGE_WORDS]>()?;
         for cache in Cache::all() {
@@ -45,6 +52,7 @@ impl Sheaves {
                     .is_some()
                 {
                     headers.add(sheaf.header())?;
+                    set_apart.add(sheaf.address)?;
                 }
                 holes.add(sheaf.array())?;
                 task::pause()
@@ -65,7 +73,7 @@ impl Sheaves {
 
 /// Leaves out KFENCE's note of where each of its objects is.
 pub(super) fn survey_kfence(variables: &Variables, holes: &mut Holes) -> Result {
-    let table = variables.kfence_metadata.and_then(memory::peek);
+    let table = variables.kfence_metadata.and_then(read::peek);
     let (Some(table @ 1..), Some(size), Some(member)) =
         (table, KFENCE_METADATA_SIZEOF, KFENCE_METADATA_ADDR)
     else {
@@ -77,32 +85,27 @@ pub(super) fn survey_kfence(variables: &Variables, holes: &mut Holes) -> Result 
 }
 
 pub(super) struct SlabRoots<'a> {
-    walk: &'a Walk<'a>,
+    records: &'a Records,
     survey: &'a Survey<'a>,
-    memory: &'a Trusted,
     /// For each object of the slab at hand.
     is_free: List<bool>,
     last_cache: Option<(Cache, Shape)>,
     /// Tracked objects that the allocator holds as free.
-    pub(super) in_doubt: List<usize>,
+    pub(super) in_doubt: Capped<usize>,
 }
 
 impl<'a> SlabRoots<'a> {
     /// A slab's count of objects has 15 bits.
     const MAX_OBJECTS: usize = 1 << 15;
+    const ROOM_FOR_DOUBTS: usize = 128 << 10;
 
-    pub(super) fn new(
-        walk: &'a Walk<'a>,
-        survey: &'a Survey<'a>,
-        memory: &'a Trusted,
-    ) -> Result<Self> {
+    pub(super) fn new(records: &'a Records, survey: &'a Survey<'a>) -> Result<Self> {
         Ok(Self {
-            walk,
+            records,
             survey,
-            memory,
             is_free: private::zeroed_list(Self::MAX_OBJECTS)?,
             last_cache: None,
-            in_doubt: List::new(),
+            in_doubt: Capped::new(Self::ROOM_FOR_DOUBTS),
         })
     }
 
@@ -116,7 +119,7 @@ impl<'a> SlabRoots<'a> {
 
     fn count_judged(&self, slab: Span) -> usize {
         let in_page = |page: Span| {
-            let records = self.walk.slab_records(Pfn::at(page.start));
+            let records = self.records.slab_records(Pfn::at(page.start));
             records
                 .iter()
                 .take_while(|record| record.is_judged())
@@ -134,10 +137,7 @@ impl<'a> SlabRoots<'a> {
         let count = (slab.size() / shape.stride).min(Self::MAX_OBJECTS);
         let in_sheaves =
             (self.survey.sheaves.free_in(slab)).map(|object| (object - slab.start) / shape.stride);
-        let mut free = shape
-            .free_list(page, slab, self.memory)
-            .chain(in_sheaves)
-            .peekable();
+        let mut free = shape.free_list(page, slab).chain(in_sheaves).peekable();
         // Full of tracked objects, as most slabs come to be. Only KASAN hides free ones among them.
         if free.peek().is_none() && !cfg!(CONFIG_KASAN) && self.count_judged(slab) == count {
             return Ok(());
@@ -157,14 +157,15 @@ impl<'a> SlabRoots<'a> {
         let (mut records, mut page_end) = ((&[] as &[Record]).iter(), 0);
         for &is_free in is_free.iter() {
             if start >= page_end {
-                records = self.walk.slab_records(Pfn::at(start)).iter();
+                records = self.records.slab_records(Pfn::at(start)).iter();
                 page_end = (start | (PAGE_SIZE - 1)).wrapping_add(1);
             }
-            let is_tracked = records.next().is_some_and(Record::is_judged);
-            let is_free = is_free || memory::is_quarantined(start);
-            if is_tracked {
-                if is_free {
-                    self.in_doubt.add(start)?;
+            let tracked = records.next().filter(|record| record.is_judged());
+            let is_free = is_free || slab::is_quarantined(start);
+            if let Some(record) = tracked {
+                if is_free && self.in_doubt.add(start).is_err() {
+                    // It must not be taken for a leak. A later scan will have room for it.
+                    record.reach();
                 }
             } else if is_free {
                 // Dead.

@@ -8,21 +8,22 @@
 
 use kernel::prelude::Result;
 
-use super::survey::Holes;
+use super::holes::Holes;
 use super::Marker;
-use crate::engine::mark::Holder;
+use crate::engine::mark::{Holder, List as _};
 use crate::engine::ranges::Span;
 use crate::engine::unwind::{Frame, Stack, Walk as Unwinding};
 use crate::engine::WORD;
 use crate::store::{Space, Walk};
 use crate::sys::constants::*;
-use crate::sys::cpu;
-use crate::sys::memory::peek;
-use crate::sys::task::{self, Task};
+use crate::sys::private::List;
+use crate::sys::read::peek;
+use crate::sys::task::{self, Activity, Task};
 use crate::sys::unwinder::{self, Unwinder};
+use crate::sys::{clock, cpu};
 
 /// Keeps every task's stack from being scanned as ordinary memory.
-pub(super) fn survey(walk: &Walk<'_>, holes: &mut Holes) -> Result {
+pub(super) fn survey(walk: &Walk<'_>, holes: &mut Holes, set_apart: &mut List<usize>) -> Result {
     let variables = walk.variables();
     let idle = (cpu::possible()
         .filter_map(|cpu| peek(variables.idle_task.wrapping_add(cpu.offset))))
@@ -40,20 +41,33 @@ pub(super) fn survey(walk: &Walk<'_>, holes: &mut Holes) -> Result {
     {
         if start != 0 {
             holes.add(Span::new(start, THREAD_SIZE))?;
-            walk.find(Space::Virtual, start)
-                .map(|object| object.record.reach());
+            if let Some(object) = walk.find(Space::Virtual, start) {
+                object.record.reach();
+                set_apart.add(object.address)?;
+            }
         }
         task::pause()?;
     }
     Ok(())
 }
 
-pub(super) fn mark(marker: &mut Marker<'_>, unwinder: &Unwinder) -> Result {
+/// With `is_final`, the pass may bring a verdict, so it must not miss a pointer in a register.
+/// Only then is an isolated CPU interrupted, and only if it seems to stay in the kernel.
+pub(super) fn mark(marker: &mut Marker<'_>, unwinder: &Unwinder, is_final: bool) -> Result {
     let own = task::current_stack();
-    for task in Task::all() {
+    for mut task in Task::all() {
+        if is_final && task.stack != own {
+            task = wait_for_user_mode(task)?;
+        }
         let holder = Holder::Task { pid: task.pid };
         let live = if task.stack == own {
             caller_frames(unwinder, own)
+        } else if task.activity == Activity::InUserMode
+            || task.activity == Activity::Isolated && !is_final
+        {
+            continue;
+        } else if task.activity == Activity::InGuest {
+            task.stack
         } else if let Some(registers) = task.registers() {
             if registers.in_user_mode {
                 continue;
@@ -73,6 +87,18 @@ pub(super) fn mark(marker: &mut Marker<'_>, unwinder: &Unwinder) -> Result {
         task::pause()?;
     }
     Ok(())
+}
+
+/// Gives a task on an isolated CPU a moment to leave the kernel, and returns it as it is then.
+fn wait_for_user_mode(mut task: Task) -> Result<Task> {
+    const LOOKS: usize = 4;
+    for _ in 0..LOOKS {
+        if task.activity == Activity::Isolated {
+            clock::sleep_ms(1)?;
+            task = Task::with_pid(task.pid).unwrap_or(task);
+        }
+    }
+    Ok(task)
 }
 
 /// Another task's stack, which may change or go at any time.

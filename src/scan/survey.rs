@@ -6,54 +6,19 @@ use core::sync::atomic::AtomicU32;
 
 use kernel::prelude::*;
 
+use super::holes::{merge, Holes};
 use super::percpu::Chunks;
 use super::{batches, slabs, stacks, vmap, Marker};
 use crate::engine::mark::{Holder, Index, List as _, Region};
-use crate::engine::ranges::{self, Span};
+use crate::engine::ranges::Span;
 use crate::engine::record::{Flags, Record};
 use crate::engine::report::Kind;
-use crate::engine::PAGE_SIZE;
-use crate::store::{Object, Space, Walk};
+use crate::store::{Marking, Space, Walk};
+use crate::sys::cpu;
 use crate::sys::memory::{self, Pfn};
 use crate::sys::private::List;
 use crate::sys::slab::Cache;
 use crate::sys::sort::{sort, sort_by_key};
-use crate::sys::{cpu, task};
-
-/// The parts of the direct map that are no roots: they are dead, or scanned in another way.
-#[derive(Default)]
-pub(super) struct Holes(List<Span>);
-
-impl Holes {
-    /// Adds the memory behind any kernel addresses.
-    pub(super) fn add(&mut self, span: Span) -> Result {
-        if memory::direct_map().contains(span.start) {
-            return self.0.add(span);
-        }
-        for (index, piece) in span.pieces(PAGE_SIZE).enumerate() {
-            if let Some(pfn) = Pfn::behind(piece.start) {
-                let hole = Span::new(
-                    pfn.address().wrapping_add(piece.start % PAGE_SIZE),
-                    piece.size(),
-                );
-                match self.0.last_mut() {
-                    Some(last) if last.end == hole.start => last.end = hole.end,
-                    _ => self.0.add(hole)?,
-                }
-            }
-            if index % 256 == 0 {
-                task::pause()?;
-            }
-        }
-        Ok(())
-    }
-}
-
-fn merge(spans: &mut List<Span>) {
-    sort(spans);
-    let kept = ranges::merge(spans);
-    spans.truncate(kept);
-}
 
 /// What is needed to read any object's contents.
 pub(super) struct Layout {
@@ -81,15 +46,16 @@ impl Layout {
 
 pub(super) struct Survey<'a> {
     layout: Layout,
+    /// The objects outside slabs. The per-CPU ones come first.
     regions: List<Region<'a>>,
-    pub(super) percpu: List<Region<'a>>,
-    /// Objects that count as referenced.
-    pub(super) kept: List<Object<'a>>,
+    percpu_count: usize,
+    /// Whether some object counts as referenced by decree.
+    pub(super) has_kept: bool,
+    /// The addresses of stacks and sheaves, in order. They are reached, and not scanned as objects.
+    pub(super) set_apart: List<usize>,
     pub(super) ram: List<Span>,
     holes: Holes,
     pub(super) vmap_area_cache: Option<Cache>,
-    /// Whether a driver has declared an object, which may be anywhere.
-    pub(super) has_declared: bool,
     pub(super) chunks: Chunks,
     pub(super) sheaves: slabs::Sheaves,
     pub(super) objects: usize,
@@ -97,8 +63,14 @@ pub(super) struct Survey<'a> {
 
 impl<'a> Survey<'a> {
     /// Also turns every object white.
-    pub(super) fn new(walk: &'a Walk<'a>) -> Result<Self> {
-        let mut holes = Holes::default();
+    pub(super) fn new(walk: &'a Marking<'a>) -> Result<Self> {
+        /// Room for the objects that are allocated during the survey.
+        const NEWCOMERS: usize = 1024;
+
+        let mut ram = List::new();
+        memory::Region::Ram.for_each(|span| ram.add(span))?;
+        merge(&mut ram);
+        let mut holes = Holes::new(ram.last().map_or(Pfn(0), |last| Pfn::at(last.end)))?;
         let vmap_area_cache = vmap::area_cache(walk.variables());
         if let Some(cache) = vmap_area_cache {
             // As roots, these are read with more care than objects are.
@@ -119,9 +91,8 @@ impl<'a> Survey<'a> {
             })?;
         }
 
-        let mut has_declared = false;
-        let (mut regions, mut percpu, mut kept) = (List::new(), List::new(), List::new());
-        let (mut in_slabs, mut others) = (0usize, 0usize);
+        let mut regions = List::with_capacity(walk.most_extents() + NEWCOMERS, GFP_KERNEL)?;
+        let (mut in_slabs, mut percpu_count, mut has_kept) = (0usize, 0, false);
         let whiten = |record: &Record| {
             let Some(head) = record.whiten() else {
                 return false;
@@ -130,16 +101,12 @@ impl<'a> Survey<'a> {
             head.has(Flags::NOT_LEAK)
         };
         walk.for_each_object(whiten, |object| {
-            if object.has(Flags::UNJUDGED) {
-                return Ok(());
-            } else if object.has(Flags::NOT_LEAK) {
-                kept.add(object)?;
-            }
-            if object.kind == Kind::Slab && !memory::is_kfence(object.address) {
+            has_kept |= object.has(Flags::NOT_LEAK);
+            if object.has(Flags::UNJUDGED)
+                || object.kind == Kind::Slab && !memory::is_kfence(object.address)
+            {
                 return Ok(());
             }
-            others += 1;
-            has_declared |= matches!(object.kind, Kind::Declared | Kind::Physical);
             object.record.whiten();
             let region = Region {
                 span: object.span(),
@@ -147,18 +114,24 @@ impl<'a> Survey<'a> {
                 wanted: AtomicU32::new(object.min_count.into()),
                 is_vmalloc: memory::is_vmalloc(object.address),
             };
-            match object.space() {
-                Space::PerCpu => percpu.add(region),
-                Space::Virtual => holes.add(region.span).and_then(|()| regions.add(region)),
+            let last = regions.len();
+            if regions.push_within_capacity(region).is_err() {
+                // In this pass it is a root, like memory that is not tracked.
+                object.record.reach();
+            } else if object.space() == Space::PerCpu {
+                regions.swap(percpu_count, last);
+                percpu_count += 1;
+            } else {
+                holes.add_by_page(object.span())?;
             }
+            Ok(())
         })?;
-        for regions in [&mut regions, &mut percpu] {
+        let (percpu, others) = regions.split_at_mut(percpu_count);
+        for regions in [percpu, others] {
             sort_by_key(regions, |region| region.span);
         }
+        let objects = in_slabs.wrapping_add(regions.len());
 
-        let mut ram = List::new();
-        memory::Region::Ram.for_each(|span| ram.add(span))?;
-        merge(&mut ram);
         for &span in ram.iter() {
             // Descriptors are read with their pages, since those of free pages are stale.
             holes.add(Span::from(
@@ -171,31 +144,41 @@ impl<'a> Survey<'a> {
         memory::Region::CrashKernel.for_each(|span| holes.add(span))?;
         memory::Region::Aperture.for_each(|span| holes.add(span))?;
         let chunks = Chunks::survey(walk.variables(), &mut holes)?;
-        let sheaves = slabs::Sheaves::survey(walk, &mut holes)?;
+        let mut set_apart = List::new();
+        let sheaves = slabs::Sheaves::survey(walk, &mut holes, &mut set_apart)?;
         batches::survey(walk.variables(), &mut holes)?;
         slabs::survey_kfence(walk.variables(), &mut holes)?;
-        stacks::survey(walk, &mut holes)?;
-        merge(&mut holes.0);
+        stacks::survey(walk, &mut holes, &mut set_apart)?;
+        holes.close();
+        sort(&mut set_apart);
 
         Ok(Self {
             layout: Layout::new(walk)?,
             regions,
-            percpu,
-            kept,
+            percpu_count,
+            has_kept,
+            set_apart,
             ram,
             holes,
             vmap_area_cache,
-            has_declared,
             chunks,
             sheaves,
-            objects: in_slabs.wrapping_add(others),
+            objects,
         })
+    }
+
+    fn regions(&self) -> &[Region<'a>] {
+        &self.regions[self.percpu_count..]
+    }
+
+    pub(super) fn percpu(&self) -> &[Region<'a>] {
+        &self.regions[..self.percpu_count]
     }
 
     pub(super) fn index(&self) -> Index<'_> {
         Index {
-            regions: &self.regions,
-            percpu: &self.percpu,
+            regions: self.regions(),
+            percpu: self.percpu(),
             units: &self.chunks.units,
             slab_floor: memory::direct_map().start,
             ..self.layout.index()
@@ -207,14 +190,14 @@ impl<'a> Survey<'a> {
         if span.size() == 0 {
             return Ok(());
         }
-        ranges::subtract(span, &self.holes.0)
-            .try_for_each(|part| marker.root(part, Holder::Unknown))
+        self.holes
+            .around(span, |part| marker.root(part, Holder::Unknown))
     }
 
     /// Regions that share memory with another. One was freed during the survey, or by a driver
     /// that did not say so. A lookup could find the wrong one, so neither is judged.
     pub(super) fn overlapping(&self) -> impl Iterator<Item = (&Region<'a>, bool)> {
-        [(&self.regions, false), (&self.percpu, true)]
+        [(self.regions(), false), (self.percpu(), true)]
             .into_iter()
             .flat_map(|(regions, is_percpu)| {
                 let mut end = 0;

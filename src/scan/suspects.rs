@@ -1,21 +1,21 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Scans, and what each remembers for the next: a tree of the objects that were found white.
+//! What each scan remembers for the next, of the objects that it found white.
+//!
+//! A tree has room for so many, with their first bytes. If there are more, it keeps a sample of each
+//! stack's. The others have a [`Note`] in their own records, and are judged by the same rules.
 
 use kernel::prelude::*;
 use kernel::rbtree::{RBTree, RBTreeNode};
 
-use super::contents::{Evidence, Reader};
-use super::pass::{self, is_white, Options, Pass};
-use super::{canary, exempt};
-use crate::engine::mark::List as _;
-use crate::engine::record::{Flags, Stamp};
-use crate::engine::report::Kind;
-use crate::engine::verdict::{Finding, History, Rules};
-use crate::store::{Loss, Object, Space, Walk};
-use crate::sys::private::List;
-use crate::sys::sort::sort_by_key;
-use crate::sys::{clock, memory, task};
+use super::contents::Evidence;
+use super::sample::{Sample, Selection, Visitor};
+use crate::budget;
+use crate::engine::record::{Flags, Note, Record, Stamp};
+use crate::engine::verdict::{Finding, History, Judge};
+use crate::store::{Marking, Object, Space, Walk};
+use crate::sys::private::Footprint;
+use crate::sys::task;
 
 /// An object's address, inverted: the tree is scanned like any memory.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -27,11 +27,16 @@ impl Key {
     }
 }
 
+/// What `kmalloc` takes for a node of the tree.
+const NODE: usize = 128;
+const _: () = assert!(size_of::<(Key, Suspect, kernel::bindings::rb_node)>() <= NODE);
+
 struct Suspect {
     /// Tells the object from a later one at its address.
     stamp: Stamp,
     history: History,
     evidence: Evidence,
+    _footprint: Footprint<NODE>,
 }
 
 impl Suspect {
@@ -41,310 +46,313 @@ impl Suspect {
     }
 }
 
-/// An object that has been judged a leak.
-#[derive(Clone, Copy)]
-pub(crate) struct Leak<'a> {
-    pub(crate) object: Object<'a>,
-    pub(crate) evidence: Evidence,
-}
-
-/// How a scan judges.
-#[derive(Clone, Copy)]
-pub(crate) struct Policy {
-    pub(crate) rules: Rules,
-    pub(crate) scan_stacks: bool,
-    /// An audit finds the canaries that the detector plants, and leaves no trace for later scans.
-    pub(crate) is_audit: bool,
-}
-
-/// What a scan found, and what it took.
 #[derive(Default)]
-pub(crate) struct Outcome<'a> {
-    pub(crate) new: List<Leak<'a>>,
-    pub(crate) objects: usize,
-    pub(crate) bytes_read: usize,
-    /// Some white object could not be noted for lack of memory, and must wait for another scan.
-    pub(crate) is_partial: bool,
-}
+pub(super) struct Tree(RBTree<Key, Suspect>);
 
-/// The objects that scans have found white.
-#[derive(Default)]
-pub(crate) struct Suspects(RBTree<Key, Suspect>);
-
-impl Suspects {
-    /// Fails with `EINTR` on a signal, and with `ENOMEM`. Nothing is reported then.
-    pub(crate) fn scan<'a>(&mut self, walk: &'a Walk<'_>, policy: Policy) -> Result<Outcome<'a>> {
-        /// A pass that clears a suspect shows that pointers are on the move. Then another follows.
-        const MAX_CONFIRMING_PASSES: usize = 4;
-
-        let started = clock::now();
-        let options = Options {
-            scan_stacks: policy.scan_stacks,
-            explain: false,
-        };
-        let mut outcome = Outcome::default();
-        let mut unreferenced = pass::run(walk, options, |mut pass| {
-            let unreferenced =
-                self.observe(walk, &mut pass, started, policy, &mut outcome.is_partial);
-            (outcome.objects, outcome.bytes_read) = (pass.objects, pass.bytes_read());
-            unreferenced
-        })?;
-
-        let is_due = |this: &Self, object: &Object<'_>| {
-            policy.rules.is_old_enough(object.entry.stamp, started)
-                && this.history(object).is_some_and(History::is_suspect)
-        };
-        for _ in 0..MAX_CONFIRMING_PASSES {
-            let due = unreferenced
-                .iter()
-                .filter(|object| is_due(self, object))
-                .count();
-            if due == 0 {
-                break;
-            }
-            outcome.bytes_read += pass::run(walk, options, |mut pass| {
-                for object in pass::whites(walk)?.iter() {
-                    if self
-                        .history(object)
-                        .is_none_or(|history| history.finding() != Finding::Unreferenced)
-                    {
-                        pass.keep(object)?;
-                    }
-                }
-                Ok(pass.bytes_read())
-            })?;
-            self.acquit(&mut unreferenced);
-            if unreferenced
-                .iter()
-                .filter(|object| is_due(self, object))
-                .count()
-                == due
-            {
-                break;
-            }
-        }
-
-        // From here on nothing fails, so that every leak that is marked as reported is announced.
-        outcome.new.reserve(unreferenced.len(), GFP_KERNEL)?;
-        for &object in unreferenced.iter() {
-            let suspect = self
-                .get_mut(&object)
-                .filter(|_| policy.rules.is_old_enough(object.entry.stamp, started));
-            if let Some(Suspect {
-                history, evidence, ..
-            }) = suspect
-            {
-                if history.confirm(policy.rules) {
-                    outcome.new.add(Leak {
-                        object,
-                        evidence: *evidence,
-                    })?;
-                }
-            }
-            task::give_way();
-        }
-        Ok(outcome)
-    }
-
-    /// Takes in what the first pass left white, and gives the objects that are still so once
-    /// those that may be in use have been followed.
-    fn observe<'a>(
-        &mut self,
-        walk: &'a Walk<'_>,
-        pass: &mut Pass<'_>,
-        started: Stamp,
-        policy: Policy,
-        is_partial: &mut bool,
-    ) -> Result<List<Object<'a>>> {
-        let mut whites = pass::whites(walk)?;
-        self.forget_referenced(walk)?;
-
-        let mut reader = Reader::new(walk)?;
-        let mut exemption = None;
-        // By stack, so that each is looked at once.
-        sort_by_key(&mut whites, |object| object.entry.head.stack());
-        let mut in_use = List::new();
-        for &object in whites.iter() {
-            if !object.entry.stamp.is_before(started)
-                || is_own(walk, &object, policy)
-                || is_unmapped(walk, &object)
-            {
-                in_use.add(object)?;
-                continue;
-            }
-            if pass.is_in_doubt(&object) && self.history(&object).is_some() && object.is_live() {
-                // It has been both tracked and free for all of a pass.
-                walk.lose(Loss::MissedFree);
-                walk.forget(&object);
-                continue;
-            }
-            let finding = self.note(&object, reader.evidence(&object)?);
-            if !policy.is_audit {
-                object.record.unset(Flags::TRANSIENT);
-            }
-            *is_partial |= finding.is_none();
-            let stack = object.entry.head.stack();
-            let mut is_exempt = || match exemption {
-                Some((last, is_exempt)) if last == stack => is_exempt,
-                _ => exemption.insert((stack, exempt::is_exempt(walk, stack))).1,
-            };
-            if finding != Some(Finding::Unreferenced) || is_exempt() {
-                in_use.add(object)?;
-            }
-        }
-        in_use.iter().try_for_each(|object| pass.keep(object))?;
-        self.acquit(&mut whites);
-        Ok(whites)
-    }
-
-    /// `None` for lack of memory.
-    fn note(&mut self, object: &Object<'_>, evidence: Evidence) -> Option<Finding> {
-        let is_transient = object.has(Flags::TRANSIENT);
-        if let Some(suspect) = self.get_mut(object) {
-            suspect.history.found_white(evidence.checksum, is_transient);
-            suspect.evidence = evidence;
-            return Some(suspect.history.finding());
-        }
-        let suspect = Suspect {
-            stamp: object.entry.stamp,
-            history: History::new(evidence.checksum),
-            evidence,
-        };
-        // A machine that leaks may be short of memory, and this is no reason to kill a process.
-        self.0
-            .insert(RBTreeNode::new(Key::of(object), suspect, GFP_NOWAIT | __GFP_NOWARN).ok()?);
-        Some(Finding::Changed)
-    }
-
-    /// Takes those that are no longer white out of `objects`.
-    fn acquit(&mut self, objects: &mut List<Object<'_>>) {
-        objects.retain(|object| {
-            task::give_way();
-            let is_white = is_white(object);
-            if let Some(suspect) = (!is_white).then(|| self.get_mut(object)).flatten() {
-                suspect.history.found_referenced();
-            }
-            is_white
-        });
-    }
-
-    fn forget_referenced(&mut self, walk: &Walk<'_>) -> Result {
-        self.retain(|key, suspect| match suspect.object(key, walk) {
-            Some(object) if is_white(&object) => true,
-            Some(_) => {
-                suspect.history.found_referenced();
-                suspect.history.was_reported()
-            }
-            None => false,
-        })
-    }
-
-    fn retain(&mut self, mut keep: impl FnMut(Key, &mut Suspect) -> bool) -> Result {
-        let mut dropped = List::new();
-        for (&key, suspect) in self.0.iter_mut() {
-            if !keep(key, suspect) {
-                dropped.add(key)?;
-            }
-            task::give_way();
-        }
-        for key in dropped.iter() {
-            self.0.remove(key);
-            task::give_way();
-        }
-        Ok(())
+impl Tree {
+    fn get(&self, object: &Object<'_>) -> Option<&Suspect> {
+        (self.0.get(&Key::of(object))).filter(|suspect| suspect.stamp == object.entry.stamp)
     }
 
     fn get_mut(&mut self, object: &Object<'_>) -> Option<&mut Suspect> {
         (self.0.get_mut(&Key::of(object))).filter(|suspect| suspect.stamp == object.entry.stamp)
     }
 
-    pub(crate) fn history(&self, object: &Object<'_>) -> Option<History> {
-        let suspect = self.0.get(&Key::of(object))?;
-        (suspect.stamp == object.entry.stamp).then_some(suspect.history)
+    fn history(&self, judge: Judge, object: &Object<'_>) -> Option<History> {
+        (self.get(object).map(|suspect| suspect.history))
+            .or_else(|| note_of(object)?.history(judge))
     }
 
-    /// The reported objects that are still allocated and unreferenced, in no order.
-    pub(crate) fn leaks<'a, 'w>(
-        &'a self,
-        walk: &'w Walk<'w>,
-    ) -> impl Iterator<Item = Leak<'w>> + use<'a, 'w> {
-        (self.0.iter().inspect(|_| task::give_way()))
-            .filter(|(_, suspect)| suspect.history.is_leak())
-            .filter_map(move |(&key, suspect)| {
-                let object = suspect.object(key, walk)?;
-                let evidence = suspect.evidence;
-                (!object.has(Flags::NOT_LEAK | Flags::UNJUDGED))
-                    .then_some(Leak { object, evidence })
-            })
-    }
-
-    /// Has the reported leaks count as referenced from now on.
-    pub(crate) fn clear(&mut self, walk: &Walk<'_>) {
-        self.leaks(walk)
-            .for_each(|leak| leak.object.record.set(Flags::NOT_LEAK));
-        // Without memory, the next scan drops them.
-        let _ = self.retain(|_, suspect| !suspect.history.is_leak());
-    }
-
-    pub(crate) fn bytes_held(&self) -> usize {
-        const NODE: usize =
-            size_of::<(Key, Suspect, kernel::bindings::rb_node)>().next_multiple_of(32);
-        self.0.iter().inspect(|_| task::give_way()).count() * NODE
+    /// Keeps the suspects that are still allocated, and that `keep` picks.
+    fn retain<'a>(
+        &mut self,
+        walk: &'a Walk<'_>,
+        mut keep: impl FnMut(Object<'a>, &mut Suspect) -> Result<bool>,
+    ) -> Result {
+        let mut cursor = self.0.cursor_front_mut();
+        while let Some(mut at) = cursor {
+            let (&key, suspect) = at.current_mut();
+            let object = suspect.object(key, walk);
+            cursor = if object.map_or(Ok(false), |object| keep(object, suspect))? {
+                at.move_next()
+            } else {
+                // At the end of the tree, removing steps back.
+                let is_last = at.peek_next().is_none();
+                at.remove_current().0.filter(|_| !is_last)
+            };
+            task::give_way();
+        }
+        Ok(())
     }
 }
 
-/// The detector's frames are no roots, so what only they hold looks unreferenced.
-fn is_own(walk: &Walk<'_>, object: &Object<'_>, policy: Policy) -> bool {
-    match canary::is_one(object) {
-        true => !policy.is_audit,
-        false => {
-            (walk.stacks().get(object.entry.head.stack())).is_some_and(|stack| walk.is_own(stack))
+impl Drop for Tree {
+    /// A node at a time, so that other tasks can run.
+    fn drop(&mut self) {
+        while let Some(first) = self.0.cursor_front_mut() {
+            first.remove_current();
+            task::give_way();
         }
     }
 }
 
-/// After a `vfree` that no hook saw, the record lasts until the area's first page is freed too.
-fn is_unmapped(walk: &Walk<'_>, object: &Object<'_>) -> bool {
-    object.kind == Kind::Vmalloc
-        && (walk.find(Space::Virtual, object.address))
-            .is_none_or(|found| found.entry.stamp != object.entry.stamp)
+fn note_of(object: &Object<'_>) -> Option<Note> {
+    let entry = object.record.entry()?;
+    entry
+        .head
+        .note()
+        .filter(|_| entry.stamp == object.entry.stamp)
 }
 
-/// Waits for the frees that others have put off. May sleep.
-pub(crate) fn settle() -> Result {
-    // An RCU callback often queues work, which frees through RCU again.
-    memory::flush_deferred_frees()?;
-    clock::sleep_ms(50)?;
-    memory::flush_deferred_frees()?;
-    task::pause()
+fn set_note(judge: Judge, object: &Object<'_>, history: Option<History>) {
+    let old = note_of(object);
+    let new = old.unwrap_or_default().with(judge, history);
+    if new != old {
+        object.record.set_note(object.entry.stamp, new);
+    }
 }
 
-/// Finds the leaks that `wanted` picks, however young.
-///
-/// It judges as two scans would, but remembers nothing, so the report does not change.
-pub(crate) fn audit<'a>(
-    walk: &'a Walk<'_>,
-    wanted: impl Fn(&Object<'_>) -> bool,
-) -> Result<List<Leak<'a>>> {
-    let policy = Policy {
-        rules: Rules {
-            min_age_jiffies: 0,
-            min_unref_scans: 1,
-        },
-        scan_stacks: true,
-        is_audit: true,
-    };
-    let mut suspects = Suspects::default();
-    if suspects.scan(walk, policy)?.is_partial {
-        return Err(ENOMEM);
+/// What lasts from one scan to the next.
+#[derive(Default)]
+pub(super) struct Suspects {
+    tree: Tree,
+    /// Whether some record may have a note, of either judge.
+    has_notes: bool,
+}
+
+impl Suspects {
+    pub(super) fn for_scans<'a>(&'a mut self, walk: &'a Marking<'a>) -> Ledger<'a> {
+        let (tree, has_notes) = (&mut self.tree, &mut self.has_notes);
+        Ledger {
+            walk,
+            tree,
+            of_scans: None,
+            has_notes,
+        }
     }
-    let mut whites = (suspects.0.iter()).filter_map(|(&key, suspect)| suspect.object(key, walk));
-    if !whites.any(|object| wanted(&object)) {
-        return Ok(List::new());
+
+    /// An audit has a `tree` of its own, so that it leaves no trace for later scans.
+    pub(super) fn for_audit<'a>(
+        &'a mut self,
+        walk: &'a Marking<'a>,
+        tree: &'a mut Tree,
+    ) -> Ledger<'a> {
+        let (of_scans, has_notes) = (Some(&self.tree), &mut self.has_notes);
+        Ledger {
+            walk,
+            tree,
+            of_scans,
+            has_notes,
+        }
     }
-    // Time for an object that is in use to change.
-    clock::sleep_ms(100)?;
-    let mut leaks = suspects.scan(walk, policy)?.new;
-    leaks.retain(|leak| wanted(&leak.object));
-    Ok(leaks)
+
+    pub(super) fn history(&self, object: &Object<'_>) -> Option<History> {
+        self.tree.history(Judge::Scan, object)
+    }
+
+    /// The report.
+    pub(super) fn leaks<'a>(&'a self, walk: &'a Walk<'a>) -> Leaks<'a> {
+        let (tree, has_notes) = (&self.tree, self.has_notes);
+        Leaks {
+            walk,
+            tree,
+            judge: Judge::Scan,
+            has_notes,
+        }
+    }
+}
+
+/// One judge's histories, wherever each is kept.
+pub(super) struct Ledger<'a> {
+    pub(super) walk: &'a Marking<'a>,
+    tree: &'a mut Tree,
+    /// In an audit, the tree of the scans.
+    of_scans: Option<&'a Tree>,
+    has_notes: &'a mut bool,
+}
+
+impl<'a> Ledger<'a> {
+    pub(super) fn judge(&self) -> Judge {
+        self.of_scans.map_or(Judge::Scan, |_| Judge::Audit)
+    }
+
+    pub(super) fn history(&self, object: &Object<'_>) -> Option<History> {
+        self.tree.history(self.judge(), object)
+    }
+
+    /// Visits every history, and forgets those for which `keep` is false. It is told whether the
+    /// history is a note.
+    pub(super) fn retain(
+        &mut self,
+        keep: &mut dyn FnMut(&Object<'a>, &mut History, bool) -> bool,
+    ) -> Result {
+        let (walk, judge) = (self.walk, self.judge());
+        self.tree.retain(walk, |object, suspect| {
+            Ok(keep(&object, &mut suspect.history, false))
+        })?;
+        if *self.has_notes {
+            let mut has_notes = false;
+            walk.for_each_object(Record::has_note, |object| {
+                if let Some(mut history) = note_of(&object).and_then(|note| note.history(judge)) {
+                    let is_kept = keep(&object, &mut history, true);
+                    set_note(judge, &object, is_kept.then_some(history));
+                }
+                has_notes |= object.record.has_note();
+                Ok(())
+            })?;
+            *self.has_notes = has_notes;
+        }
+        Ok(())
+    }
+
+    /// Shares the tree out among its own objects that are not white, and the white ones that
+    /// `sample` has counted. Those that lose their place get a note.
+    pub(super) fn ration(&mut self, sample: &mut Sample) -> Result {
+        let (walk, judge, of_scans) = (self.walk, self.judge(), self.of_scans);
+        self.tree
+            .retain(walk, |object, _| match object.record.is_white() {
+                true => Ok(true),
+                false => sample.count(&object).map(|()| true),
+            })?;
+        // An audit's tree is there beside that of the scans, and may repeat all of it.
+        sample.ration(budget::eighth() / 3 / NODE);
+        self.tree.retain(walk, |object, suspect| {
+            let stays = has_place(sample, of_scans, &object)?;
+            if !stays {
+                *self.has_notes = true;
+                set_note(judge, &object, Some(suspect.history));
+            }
+            Ok(stays)
+        })
+    }
+
+    /// Takes in that `object` is white. With `is_in_use`, it counts as referenced all the same.
+    pub(super) fn found_white(
+        &mut self,
+        sample: &mut Sample,
+        object: &Object<'_>,
+        evidence: Evidence,
+        is_in_use: impl FnOnce() -> bool,
+    ) -> Result {
+        let advance = |old: Option<History>, checksum| {
+            let mut history = old.unwrap_or(History::new(checksum));
+            if old.is_some() {
+                history.found_white(checksum, object.has(Flags::TRANSIENT));
+            }
+            if history.finding() == Finding::Unreferenced && is_in_use() {
+                history.found_referenced();
+            }
+            history
+        };
+        if let Some(suspect) = self.tree.get_mut(object) {
+            suspect.history = advance(Some(suspect.history), evidence.checksum);
+            suspect.evidence = evidence;
+            return Ok(());
+        }
+        let history = advance(self.history(object), Note::shorten(evidence.checksum));
+        let node = has_place(sample, self.of_scans, object)?.then(|| {
+            let suspect = Suspect {
+                stamp: object.entry.stamp,
+                history: history.with_checksum(evidence.checksum),
+                evidence,
+                _footprint: Footprint::new(),
+            };
+            // A machine that leaks may be short of memory, and this is no reason to kill a process.
+            RBTreeNode::new(Key::of(object), suspect, GFP_NOWAIT | __GFP_NOWARN).ok()
+        });
+        let note = match node.flatten() {
+            Some(node) => {
+                self.tree.0.insert(node);
+                None
+            }
+            None => Some(history),
+        };
+        *self.has_notes |= note.is_some();
+        set_note(self.judge(), object, note);
+        Ok(())
+    }
+
+    /// Takes in that `object` counts as referenced, though it is white.
+    pub(super) fn excuse(&mut self, object: &Object<'_>) {
+        match self.tree.get_mut(object) {
+            Some(suspect) => suspect.history.found_referenced(),
+            None => set_note(self.judge(), object, None),
+        }
+    }
+
+    pub(super) fn leaks(&self) -> Leaks<'_> {
+        Leaks {
+            walk: self.walk,
+            tree: self.tree,
+            judge: self.judge(),
+            has_notes: *self.has_notes,
+        }
+    }
+}
+
+/// A note would cost an object its task, so an audit gives none to one that the report may list.
+fn has_place(sample: &mut Sample, of_scans: Option<&Tree>, object: &Object<'_>) -> Result<bool> {
+    Ok(sample.admits(object)? || of_scans.is_some_and(|tree| tree.get(object).is_some()))
+}
+
+/// The objects that one judge holds to be leaks, and that are still allocated.
+#[derive(Clone, Copy)]
+pub(crate) struct Leaks<'a> {
+    pub(crate) walk: &'a Walk<'a>,
+    tree: &'a Tree,
+    judge: Judge,
+    has_notes: bool,
+}
+
+impl<'a> Leaks<'a> {
+    fn is_leak(&self, object: &Object<'_>, history: Option<History>) -> bool {
+        !object.has(Flags::NOT_LEAK | Flags::UNJUDGED)
+            && history.is_some_and(|history| match self.judge {
+                Judge::Scan => history.is_leak(),
+                Judge::Audit => history.finding() == Finding::Unreferenced,
+            })
+    }
+
+    pub(crate) fn contains(&self, object: &Object<'_>) -> bool {
+        self.is_leak(object, self.tree.history(self.judge, object))
+    }
+
+    /// Visits those in the tree, and then those that have only a note.
+    pub(crate) fn for_each(&self, visit: &mut Visitor<'_, 'a>) -> Result {
+        for (&key, suspect) in self.tree.0.iter() {
+            match suspect.object(key, self.walk) {
+                Some(object) if self.is_leak(&object, Some(suspect.history)) => {
+                    visit(object, Some(suspect.evidence))?
+                }
+                _ => {}
+            }
+            task::give_way();
+        }
+        if !self.has_notes {
+            return Ok(());
+        }
+        self.walk.for_each_object(Record::has_note, |object| {
+            let history = object
+                .entry
+                .head
+                .note()
+                .and_then(|note| note.history(self.judge));
+            match self.is_leak(&object, history) {
+                true => visit(object, None),
+                false => Ok(()),
+            }
+        })
+    }
+
+    /// Those that `wanted` picks, oldest first, or as many as there is room for.
+    pub(crate) fn select(&self, wanted: &dyn Fn(&Object<'_>) -> bool) -> Result<Selection<'a>> {
+        let mut selection = Selection::new(self.walk, &|visit| {
+            self.for_each(&mut |object, evidence| match wanted(&object) {
+                true => visit(object, evidence),
+                false => Ok(()),
+            })
+        })?;
+        selection.sort_by_age();
+        Ok(selection)
+    }
 }

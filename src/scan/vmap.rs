@@ -9,7 +9,8 @@ use crate::engine::backtrace::Ip;
 use crate::engine::ranges::Span;
 use crate::engine::{PAGE_SIZE, WORD};
 use crate::sys::constants::*;
-use crate::sys::memory::{self, peek, Pfn};
+use crate::sys::memory::{self, Pfn};
+use crate::sys::read::{self, peek};
 use crate::sys::slab::Cache;
 use crate::sys::symbols::Variables;
 
@@ -47,14 +48,14 @@ pub(super) fn live_part(address: usize) -> Option<Span> {
     const _: () = assert!(VMAP_AREA_LIST < VMAP_AREA_VM);
 
     let mut words = [0; VMAP_AREA_VM / WORD + 1];
-    memory::read_across(address, &mut words).then_some(())?;
+    read::read_across(address, &mut words).then_some(())?;
     let [start, end, vm] =
         [VMAP_AREA_START, VMAP_AREA_END, VMAP_AREA_VM].map(|at| words[at / WORD]);
     // The lowest free area begins at 1.
     let is_range = (start == 1 || start % PAGE_SIZE == 0 && start > memory::direct_map().end)
         && end % PAGE_SIZE == 0
         && start < end;
-    (is_range && memory::is_listed(address.wrapping_add(VMAP_AREA_LIST))).then(|| {
+    (is_range && read::is_listed(address.wrapping_add(VMAP_AREA_LIST))).then(|| {
         let is_busy = peek(vm.wrapping_add(VM_STRUCT_ADDR)) == Some(start);
         let end = if is_busy {
             VMAP_AREA_VM + WORD

@@ -9,6 +9,7 @@ use kernel::rbtree::{RBTree, RBTreeNode, RBTreeNodeReservation};
 
 use super::extents::{cell_of, Extent};
 use super::{Loss, Object, Records, Space};
+use crate::budget;
 use crate::engine::ranges::Span;
 use crate::engine::record::{Entry, Flags, Stamp};
 use crate::engine::report::Kind;
@@ -49,10 +50,29 @@ struct Area {
     object: Stamp,
 }
 
+/// A node's value, which holds the node's place in the budget.
+struct Charged<V>(V);
+
+impl<V> Charged<V> {
+    /// The node, and its part in the lists of a pass.
+    const BYTES: usize = 160;
+
+    fn new(value: V) -> Self {
+        budget::add_records(Self::BYTES);
+        Self(value)
+    }
+}
+
+impl<V> Drop for Charged<V> {
+    fn drop(&mut self) {
+        budget::remove_records(Self::BYTES);
+    }
+}
+
 #[derive(Default)]
 pub(super) struct Trees {
-    objects: RBTree<Key, Declaration>,
-    areas: RBTree<Key, Area>,
+    objects: RBTree<Key, Charged<Declaration>>,
+    areas: RBTree<Key, Charged<Area>>,
 }
 
 /// What drivers have declared. Nodes are allocated and freed outside the lock.
@@ -74,14 +94,17 @@ impl From<Loss> for Misuse {
 }
 
 fn reserve<V>() -> Result<RBTreeNodeReservation<Key, V>, Loss> {
+    if !budget::has_room_for_records() {
+        return Err(Loss::NoMemory);
+    }
     // Without waking kswapd, which would deadlock under the scheduler's locks.
     RBTreeNodeReservation::new((GFP_ATOMIC & !GFP_NOWAIT) | __GFP_NOWARN)
         .map_err(|_| Loss::NoMemory)
 }
 
-fn first_from<V: Copy>(tree: &RBTree<Key, V>, key: Key) -> Option<(Key, V)> {
+fn first_from<V: Copy>(tree: &RBTree<Key, Charged<V>>, key: Key) -> Option<(Key, V)> {
     let cursor = tree.cursor_lower_bound(&key)?;
-    let (&key, &value) = cursor.current();
+    let (&key, &Charged(value)) = cursor.current();
     Some((key, value))
 }
 
@@ -159,7 +182,10 @@ impl Records {
         let host = self.host_of(space, span.start);
         let reservation = reserve()?;
         let cell = cell_of(self.new_extent(kind, span.start, span.size(), min_count, entry)?);
-        let node = reservation.into_node(Key::new(space, span.start), Declaration { cell, host });
+        let node = reservation.into_node(
+            Key::new(space, span.start),
+            Charged::new(Declaration { cell, host }),
+        );
         let refused = self
             .declared
             .with(|trees| match self.last_in(trees, space, span) {
@@ -179,15 +205,15 @@ impl Records {
             core::ptr::eq(self.extent_of(*declaration).record(), object.record)
         };
         let node = self.declared.with(|trees| {
-            trees.objects.get(&key).filter(|&found| is_it(found))?;
+            trees.objects.get(&key).filter(|&found| is_it(&found.0))?;
             trees.objects.remove_node(&key)
         });
         node.map(|node| self.free_declaration(node)).is_some()
     }
 
-    fn free_declaration(&self, node: RBTreeNode<Key, Declaration>) {
+    fn free_declaration(&self, node: RBTreeNode<Key, Charged<Declaration>>) {
         // SAFETY: The node had the only link to the extent.
-        unsafe { self.free_extent(self.extent_of(node.to_key_value().1)) };
+        unsafe { self.free_extent(self.extent_of(node.to_key_value().1 .0)) };
     }
 
     pub(super) fn forget_declared(&self) {
@@ -209,11 +235,11 @@ impl Records {
             if let Some(old) = trees
                 .areas
                 .get(&key)
-                .filter(|old| old.object == area.object)
+                .filter(|old| old.0.object == area.object)
             {
-                area.size = area.size.max(old.size);
+                area.size = area.size.max(old.0.size);
             }
-            trees.areas.insert(node.into_node(key, area))
+            trees.areas.insert(node.into_node(key, Charged::new(area)))
         });
         Ok(())
     }
@@ -231,7 +257,7 @@ impl Records {
                     trees
                         .areas
                         .get(&key)
-                        .filter(|now| now.object == area.object)?;
+                        .filter(|now| now.0.object == area.object)?;
                     trees.areas.remove_node(&key)
                 });
                 None

@@ -126,6 +126,11 @@ impl Store {
         &self.departed
     }
 
+    /// A bound on the number of objects that are not in slabs. The budget has room to index them.
+    pub(crate) fn most_extents(&self) -> usize {
+        self.pool.most_extents()
+    }
+
     /// Whether the running code is the page allocator, called for the store's own memory.
     #[inline(always)]
     pub(crate) fn is_taking_memory(&self) -> bool {

@@ -10,6 +10,7 @@ use kernel::prelude::*;
 
 use super::pool::Pool;
 use super::Loss;
+use crate::budget;
 use crate::engine::intern::{Node, Nodes, Refusal, Table};
 use crate::sys::private::{self, Block, List, PrivateBox};
 use crate::sys::random;
@@ -29,6 +30,7 @@ impl Drop for Slot {
         if address != 0 {
             // SAFETY: The slot owns the block, and nothing borrows from the slot.
             drop(unsafe { Block::from_raw(address) });
+            budget::remove_records(Block::SIZE);
         }
     }
 }

@@ -111,10 +111,10 @@ impl Records {
 
     fn find_extent(&self, address: usize) -> Option<Object<'_>> {
         if memory::direct_map().contains(address) {
-            let head = Pfn::at(address).head().address();
+            let head = || Some(Pfn::at(address).head()?.0.address());
             return self
                 .extent_at(address)
-                .or_else(|| self.extent_at(head))?
+                .or_else(|| self.extent_at(head()?))?
                 .object();
         }
         if !memory::is_vmalloc(address) && address < MODULES_VADDR {

@@ -11,7 +11,7 @@ use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use kernel::prelude::{Result, Zeroable};
 
 use super::Loss;
-use crate::settings;
+use crate::budget;
 use crate::sys::cpu::{Context, IrqsOff, PerCpu};
 use crate::sys::private::{self, Block, List};
 use crate::sys::worker::Bell;
@@ -19,7 +19,7 @@ use crate::sys::{hook, task};
 
 /// A size of cell. A block holds cells of one class for as long as it is a block, so a stale
 /// pointer to a cell still finds something of the type that it expects.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) struct Class(usize);
 
 impl Class {
@@ -151,8 +151,9 @@ pub(super) struct Pool {
     /// A ring, taken from in order.
     reserve: List<Slot>,
     taken: AtomicUsize,
-    /// Bytes in blocks that are out of the reserve, and in cells given back since the last trim.
-    in_use: AtomicUsize,
+    /// Each counts twice in the budget, since a pass needs as much again to index the extents.
+    extent_blocks: AtomicUsize,
+    /// Bytes in cells given back since the last trim.
     given_back: AtomicUsize,
     /// Rung when the reserve needs refilling.
     pub(super) low: Bell,
@@ -169,7 +170,7 @@ impl Pool {
             shared: Default::default(),
             reserve: private::zeroed_list((reserve_bytes / Block::SIZE).max(1))?,
             taken: AtomicUsize::new(0),
-            in_use: AtomicUsize::new(0),
+            extent_blocks: AtomicUsize::new(0),
             given_back: AtomicUsize::new(0),
             low: Bell::new()?,
         })
@@ -181,9 +182,14 @@ impl Pool {
         self.local.local().is_allocating.load(Ordering::Relaxed)
     }
 
+    /// There are no more extents than this.
+    pub(super) fn most_extents(&self) -> usize {
+        self.extent_blocks.load(Ordering::Relaxed) * Class::EXTENT.per_block()
+    }
+
     /// A zeroed block. Any context.
     pub(super) fn take_block(&self) -> Result<Block, Loss> {
-        if self.in_use.load(Ordering::Relaxed) >= settings::metadata_limit() {
+        if !budget::has_room_for_records() {
             return Err(Loss::NoMemory);
         }
         let turn = self.taken.fetch_add(1, Ordering::Relaxed);
@@ -195,13 +201,13 @@ impl Pool {
         let block = block
             .or_else(|| self.allocate_at_once())
             .ok_or(Loss::NoMemory)?;
-        self.in_use.fetch_add(Block::SIZE, Ordering::Relaxed);
+        budget::add_records(Block::SIZE);
         Ok(block)
     }
 
     /// Frees a block from [`Self::take_block`]. Not for hooks.
     pub(super) fn free_block(&self, block: Block) {
-        self.in_use.fetch_sub(Block::SIZE, Ordering::Relaxed);
+        budget::remove_records(Block::SIZE);
         drop(block);
     }
 
@@ -235,6 +241,10 @@ impl Pool {
         }
         if chain.0 == 0 {
             let block = self.take_block()?.into_raw();
+            if class == Class::EXTENT {
+                self.extent_blocks.fetch_add(1, Ordering::Relaxed);
+                budget::add_records(Block::SIZE);
+            }
             for cell in (block..block + Block::SIZE).step_by(class.size()).rev() {
                 // SAFETY: The cell is in a block that is now the pool's, and nobody else has it.
                 unsafe { chain.push(cell) };
@@ -276,8 +286,7 @@ impl Pool {
     }
 
     pub(super) fn is_worth_trimming(&self) -> bool {
-        let limit = settings::metadata_limit();
-        let is_at_limit = self.in_use.load(Ordering::Relaxed) >= limit;
+        let is_at_limit = !budget::has_room_for_records();
         self.given_back.load(Ordering::Relaxed)
             >= if is_at_limit {
                 Block::SIZE
@@ -332,7 +341,13 @@ impl Pool {
                 let free_bytes = Block::counter(cell).load(Ordering::Relaxed) * class.size();
                 match by_emptiness.get(free_bytes * by_emptiness.len() / Block::SIZE) {
                     Some(kept) => kept.push(cell),
-                    None if cell % Block::SIZE == 0 => idle.push(cell),
+                    None if cell % Block::SIZE == 0 => {
+                        if class == Class::EXTENT {
+                            self.extent_blocks.fetch_sub(1, Ordering::Relaxed);
+                            budget::remove_records(Block::SIZE);
+                        }
+                        idle.push(cell)
+                    }
                     None => (),
                 }
                 task::give_way();

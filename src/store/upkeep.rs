@@ -18,7 +18,7 @@ use crate::settings::{self, Mode};
 use crate::sys::private::List;
 use crate::sys::watch::{Event, Observer, Watch};
 use crate::sys::worker::{Bell, Job, Worker};
-use crate::sys::{clock, hook, task};
+use crate::sys::{clock, faults, hook, task};
 
 /// Runs for as long as the store's records may be read.
 pub(crate) struct Upkeep {
@@ -106,6 +106,7 @@ impl Job for Tidy {
         /// Retired stacks that are worth two passes over the records.
         const MANY_RETIRED: usize = 1024;
 
+        faults::report();
         store.losses.announce();
         store.mismatch.announce();
         // These fail only for lack of memory, or when the detector is turned off. The next run tries again.

@@ -13,7 +13,8 @@ use crate::engine::record::{Flags, Head, Record};
 use crate::engine::report::Kind;
 use crate::engine::PAGE_SIZE;
 use crate::sys::lock::Guard;
-use crate::sys::memory::{Fact, Pfn};
+use crate::sys::memory::Pfn;
+use crate::sys::page::Fact;
 use crate::sys::slab::Cache;
 use crate::sys::task;
 

@@ -16,8 +16,8 @@ const MOST_HELPERS: usize = 7;
 
 /// How many helpers the current task should ask for.
 ///
-/// A process gets one for each other CPU that it may run on. A kernel thread gets none, since
-/// nobody waits for it.
+/// A process gets one for each other CPU that it may run on, isolated ones apart. A kernel
+/// thread gets none, since nobody waits for it.
 pub(crate) fn size() -> usize {
     // SAFETY: These only read the current task's flags and its mask of CPUs.
     let (is_kernel_thread, cpus) = unsafe { (glue::kml_is_kthread(), glue::kml_cpus_allowed()) };

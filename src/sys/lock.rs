@@ -52,6 +52,12 @@ impl<T> Interruptible<T> {
         Ok(self.enter(taken))
     }
 
+    /// `None` if it is held.
+    pub(crate) fn try_lock(&self) -> Option<Guard<'_, T>> {
+        let taken = self.taken.lock();
+        (!*taken).then(|| self.enter(taken))
+    }
+
     pub(crate) fn lock_uninterruptibly(&self) -> Guard<'_, T> {
         let mut taken = self.taken.lock();
         while *taken {

@@ -6,13 +6,16 @@ pub(crate) mod annotations;
 pub(crate) mod clock;
 pub(crate) mod cpu;
 pub(crate) mod crew;
+pub(crate) mod faults;
 pub(crate) mod file;
 pub(crate) mod hook;
 pub(crate) mod lock;
 pub(crate) mod memory;
+pub(crate) mod page;
 pub(crate) mod param;
 pub(crate) mod private;
 pub(crate) mod probe;
+pub(crate) mod read;
 pub(crate) mod slab;
 pub(crate) mod sort;
 pub(crate) mod symbols;
@@ -46,6 +49,13 @@ pub(crate) mod constants {
 pub(crate) mod layout {
     include!(concat!(env!("KMEMLEAK_OUTPUT"), "/layout.rs"));
 }
+
+/// The module's name. A kernel with its own kmemleak owns that one, even while it is turned off.
+pub(crate) const NAME: &str = if cfg!(CONFIG_DEBUG_KMEMLEAK) {
+    "kmemleak_rs"
+} else {
+    "kmemleak"
+};
 
 /// This module, as C's `THIS_MODULE`.
 const THIS_MODULE: *mut kernel::bindings::module = &raw mut kernel::bindings::__this_module;

@@ -7,6 +7,7 @@
 
 use core::alloc::Layout;
 use core::fmt;
+use core::ops::Deref;
 use core::ptr::NonNull;
 use core::sync::atomic::{AtomicUsize, Ordering};
 
@@ -16,17 +17,44 @@ use kernel::prelude::*;
 use super::glue;
 use crate::engine::{mark, PAGE_SIZE};
 
-/// Allocates zeroed, marked memory from vmalloc. May sleep, whatever the flags.
+/// Allocates zeroed, marked pages. May sleep, whatever the flags.
 pub(crate) struct Private;
 
 static HELD: AtomicUsize = AtomicUsize::new(0);
+static MOST_HELD: AtomicUsize = AtomicUsize::new(0);
 
-/// The bytes of all [`Private`] allocations and [`Block`]s.
+/// The bytes of all [`Private`] allocations, [`Block`]s and [`Footprint`]s.
 pub(crate) fn bytes_held() -> usize {
     HELD.load(Ordering::Relaxed)
 }
 
-// SAFETY: Memory from vmalloc is page-aligned, and stays valid until `realloc` frees it.
+/// The most that [`bytes_held`] has been.
+pub(crate) fn most_bytes_held() -> usize {
+    MOST_HELD.load(Ordering::Relaxed)
+}
+
+fn hold(bytes: usize) {
+    let held = HELD.fetch_add(bytes, Ordering::Relaxed).wrapping_add(bytes);
+    MOST_HELD.fetch_max(held, Ordering::Relaxed);
+}
+
+/// Counts so many bytes from `kmalloc` as held, for as long as it lives.
+pub(crate) struct Footprint<const BYTES: usize>(());
+
+impl<const BYTES: usize> Footprint<BYTES> {
+    pub(crate) fn new() -> Self {
+        hold(BYTES);
+        Self(())
+    }
+}
+
+impl<const BYTES: usize> Drop for Footprint<BYTES> {
+    fn drop(&mut self) {
+        HELD.fetch_sub(BYTES, Ordering::Relaxed);
+    }
+}
+
+// SAFETY: The memory is page-aligned, and stays valid until `realloc` frees it.
 unsafe impl Allocator for Private {
     const MIN_ALIGN: usize = PAGE_SIZE;
 
@@ -52,7 +80,7 @@ unsafe impl Allocator for Private {
             _ => unsafe { glue::kml_alloc_private(size) }.cast(),
         };
         let new = NonNull::new(new).ok_or(AllocError)?;
-        HELD.fetch_add(size, Ordering::Relaxed);
+        hold(size);
         if let Some(old) = old {
             // SAFETY: The caller says that `old` is an allocation of ours with `old_layout`, and
             // gives it up. `new` is another one, and both hold the bytes that are copied.
@@ -106,6 +134,60 @@ impl<T> mark::List<T, Error> for List<T> {
     }
 }
 
+/// A list that fails with `ENOMEM` rather than take more than so many bytes, even as it grows.
+pub(crate) struct Capped<T> {
+    list: List<T>,
+    most: usize,
+}
+
+impl<T: Copy> Capped<T> {
+    pub(crate) fn new(bytes: usize) -> Self {
+        // The old copy and the new are both there for a moment.
+        let most = bytes / 2 / size_of::<T>();
+        Self {
+            list: List::new(),
+            most,
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn grow_and_add(&mut self, item: T) -> Result {
+        let capacity = (2 * self.len())
+            .max(PAGE_SIZE / size_of::<T>())
+            .min(self.most);
+        if capacity <= self.len() {
+            return Err(ENOMEM);
+        }
+        // After a failure it does not try again for each item.
+        let mut list = List::with_capacity(capacity, GFP_KERNEL).inspect_err(|_| self.most = 0)?;
+        list.extend_from_slice(&self.list, GFP_KERNEL)?;
+        self.list = list;
+        self.list.push_within_capacity(item).map_err(|_| ENOMEM)
+    }
+}
+
+impl<T> Deref for Capped<T> {
+    type Target = [T];
+
+    #[inline(always)]
+    fn deref(&self) -> &[T] {
+        &self.list
+    }
+}
+
+impl<T: Copy> mark::List<T, Error> for Capped<T> {
+    #[inline(always)]
+    fn add(&mut self, item: T) -> Result {
+        (self.list.push_within_capacity(item)).or_else(|refused| self.grow_and_add(refused.0))
+    }
+
+    #[inline(always)]
+    fn take_last(&mut self) -> Option<T> {
+        self.list.pop()
+    }
+}
+
 /// Text that grows as it is written. Writing fails only for lack of memory.
 #[derive(Default)]
 pub(crate) struct Text(pub(crate) List<u8>);
@@ -142,7 +224,7 @@ impl Block {
         let address = unsafe { glue::kml_alloc_block(Self::ORDER, may_sleep) };
         // INVARIANT: The pages are new.
         (address != 0).then(|| {
-            HELD.fetch_add(Self::SIZE, Ordering::Relaxed);
+            hold(Self::SIZE);
             Self(address)
         })
     }

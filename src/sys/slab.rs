@@ -6,7 +6,9 @@ use core::num::NonZeroUsize;
 
 use super::constants::{SLAB_GUARDS_SLACK, SLAB_KEEPS_CONTENTS, SLAB_UNTRACED};
 use super::layout::*;
-use super::memory::{self, peek, peek_u32, Fact, Page, Pfn, Trusted};
+use super::memory::{self, Pfn};
+use super::page::{Fact, Page};
+use super::read::{self, peek, peek_u32};
 use super::{cpu, glue};
 use crate::engine::escape::until_nul;
 use crate::engine::geometry::Geometry;
@@ -39,14 +41,14 @@ impl Cache {
     }
 
     pub(crate) fn of_object(address: usize) -> Option<Self> {
-        Self::of_slab(&Pfn::at(address).head().page()?)
+        Self::of_slab(&Pfn::at(address).head()?.1)
     }
 
     pub(crate) fn all() -> impl Iterator<Item = Self> {
         // SAFETY: This only reads an array.
         let first = unsafe { glue::kml_any_cache() };
         // The list's head is the one member that is not in the direct map.
-        let others = memory::list(first.wrapping_add(KMEM_CACHE_LIST), Self::LIST_LIMIT)
+        let others = read::list(first.wrapping_add(KMEM_CACHE_LIST), Self::LIST_LIMIT)
             .filter(|&link| memory::direct_map().contains(link))
             .map(|link| link.wrapping_sub(KMEM_CACHE_LIST));
         [first].into_iter().chain(others).map(Self)
@@ -64,7 +66,7 @@ impl Cache {
         } / WORD
             + 1;
         let mut words = [0; WORDS];
-        if !memory::read_across(self.0, &mut words) {
+        if !read::read_across(self.0, &mut words) {
             return None;
         }
         let word = |offset: usize| words.get(offset / WORD).copied();
@@ -82,7 +84,7 @@ impl Cache {
     }
 
     pub(crate) fn name(self, buffer: &mut [u8; 64]) -> Option<&[u8]> {
-        let name = until_nul(memory::read_bytes(self.word(KMEM_CACHE_NAME)?, buffer));
+        let name = until_nul(read::read_bytes(self.word(KMEM_CACHE_NAME)?, buffer));
         (!name.is_empty()).then_some(name)
     }
 
@@ -118,7 +120,7 @@ impl Cache {
                     .map(|list| barn.wrapping_add(list))
             })
             .flat_map(|head| {
-                memory::list(head, Self::LIST_LIMIT)
+                read::list(head, Self::LIST_LIMIT)
                     .map(|link| link.wrapping_sub(SLAB_SHEAF_BARN_LIST))
                     .take_while(|&sheaf| self.owns_sheaf(sheaf))
             });
@@ -165,12 +167,7 @@ impl Shape {
     /// The indices of the objects on the free list of `slab`, which begins with `page`.
     ///
     /// The list changes without a lock, so it ends at the first link that leads nowhere sensible.
-    pub(crate) fn free_list<'a>(
-        self,
-        page: &Page,
-        slab: Span,
-        memory: &'a Trusted,
-    ) -> impl Iterator<Item = usize> + use<'a> {
+    pub(crate) fn free_list(self, page: &Page, slab: Span) -> impl Iterator<Item = usize> + use<> {
         let first = slab.start.wrapping_add(self.padding);
         let count = slab.size() / self.stride;
         let mut object = page.word_at(SLAB_FREELIST);
@@ -182,7 +179,7 @@ impl Shape {
             if offset % self.stride != 0
                 || index >= count
                 || !slab.contains(link)
-                || !memory.read(link, &mut word)
+                || !read::read(link, &mut word)
             {
                 return None;
             }
@@ -191,6 +188,13 @@ impl Shape {
         })
         .take(count)
     }
+}
+
+/// Whether KASAN holds the object at `address` as freed, which it does off the free lists.
+pub(crate) fn is_quarantined(address: usize) -> bool {
+    cfg!(CONFIG_KASAN_GENERIC)
+        && memory::shadow_of(Span::new(address, 0))
+            .is_some_and(|shadow| matches!(read::read_bytes(shadow.start, &mut [0]), [0x80..=0xff]))
 }
 
 /// An array of free objects. Beyond those, it has stale pointers to objects that are in use.
@@ -212,7 +216,7 @@ impl Sheaf {
     pub(crate) fn free_objects(self, buffer: &mut [usize]) -> &[usize] {
         let count = peek_u32(self.address.wrapping_add(SLAB_SHEAF_SIZE)).unwrap_or(0) as usize;
         let count = count.min(self.capacity).min(buffer.len());
-        match memory::read_across(self.array().start, &mut buffer[..count]) {
+        match read::read_across(self.array().start, &mut buffer[..count]) {
             true => &buffer[..count],
             false => &[],
         }

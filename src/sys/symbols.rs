@@ -9,7 +9,7 @@ use kernel::bindings;
 use kernel::prelude::*;
 
 use super::constants::KSYM_SYMBOL_LEN;
-use super::{glue, log, memory, task};
+use super::{glue, log, memory, read, task};
 use crate::engine::escape::until_nul;
 use crate::engine::ranges::Span;
 use crate::engine::symbol::Symbol;
@@ -164,18 +164,18 @@ impl Variables {
 
     /// Whether the function-graph tracer is known to have a user in its first slot.
     pub(crate) fn is_first_graph_slot_taken(&self) -> bool {
-        (self.graph_slots.and_then(memory::peek)).is_some_and(|slots| slots & 1 != 0)
+        (self.graph_slots.and_then(read::peek)).is_some_and(|slots| slots & 1 != 0)
     }
 
     /// The kernel's command line. May sleep.
     pub(crate) fn read_command_line(&self) -> Result<KVec<u8>> {
         /// With a boot configuration in front, it can be longer than `COMMAND_LINE_SIZE`.
         const LONGEST: usize = 1 << 16;
-        let start = memory::peek(self.command_line).ok_or(EFAULT)?;
+        let start = read::peek(self.command_line).ok_or(EFAULT)?;
         let mut line = KVec::new();
         let mut piece = [0; 64];
         while line.len() < LONGEST {
-            let read = until_nul(memory::read_bytes(start + line.len(), &mut piece));
+            let read = until_nul(read::read_bytes(start + line.len(), &mut piece));
             line.extend_from_slice(read, GFP_KERNEL)?;
             if read.len() < 64 {
                 break;

@@ -117,7 +117,38 @@ pub(crate) struct Task {
     pub(crate) stack: Span,
     /// Its stack pointer when it last switched out.
     pub(crate) sp: usize,
-    running_on: Option<i32>,
+    pub(crate) activity: Activity,
+    cpu: i32,
+}
+
+/// What can be told of a [`Task`] without interrupting it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Activity {
+    SwitchedOut,
+    /// On a CPU that may be interrupted freely.
+    Running,
+    /// On an isolated CPU, in user space.
+    InUserMode,
+    /// On an isolated CPU, in a virtual machine. Its own registers are saved in memory.
+    InGuest,
+    /// On an isolated CPU, and perhaps in the kernel.
+    Isolated,
+}
+
+impl Activity {
+    fn of(task: &glue::kml_task) -> Self {
+        match task {
+            glue::kml_task { cpu: ..0, .. } => Self::SwitchedOut,
+            glue::kml_task {
+                is_isolated: false, ..
+            } => Self::Running,
+            glue::kml_task {
+                in_user_mode: true, ..
+            } => Self::InUserMode,
+            glue::kml_task { in_guest: true, .. } => Self::InGuest,
+            _ => Self::Isolated,
+        }
+    }
 }
 
 /// The registers of a task that was interrupted.
@@ -137,7 +168,8 @@ impl Task {
             comm: task.comm,
             stack: Span::new(task.stack, if task.stack == 0 { 0 } else { THREAD_SIZE }),
             sp: task.sp,
-            running_on: (task.cpu >= 0).then_some(task.cpu),
+            activity: Activity::of(&task),
+            cpu: task.cpu,
         })
     }
 
@@ -153,14 +185,15 @@ impl Task {
     }
 
     pub(crate) fn is_running(&self) -> bool {
-        self.running_on.is_some()
+        self.activity != Activity::SwitchedOut
     }
 
     /// Interrupts the task to read its registers. `None` if it is no longer running. May sleep.
     pub(crate) fn registers(&self) -> Option<Registers> {
+        let cpu = self.is_running().then_some(self.cpu)?;
         let mut saved = glue::kml_registers::default();
         // SAFETY: The CPU's number came from the scheduler, and `saved` is valid for writing.
-        let answered = unsafe { glue::kml_interrupt_cpu(self.running_on?, &mut saved) };
+        let answered = unsafe { glue::kml_interrupt_cpu(cpu, &mut saved) };
         (answered && saved.pid == self.pid).then_some(Registers {
             in_user_mode: saved.in_user_mode,
             sp: saved.sp,

@@ -14,7 +14,7 @@ use super::cpu::{self, PerCpu};
 use super::private::{self, PrivateBox};
 use super::symbols::{self, Variables};
 use super::watch::{self, Module};
-use super::{glue, memory, task, tracepoint};
+use super::{glue, read, task, tracepoint};
 use crate::engine::backtrace::{Ip, MAX_DEPTH};
 use crate::engine::ranges::Span;
 use crate::engine::unwind::{Bench, Frame, Rule, Rules, Stack, Walk};
@@ -264,6 +264,6 @@ impl Unwinder {
 fn is_trampoline(ip: usize) -> bool {
     const CALL: u8 = 0xe8;
     // Looking a symbol up is slow, and most addresses plainly follow a call.
-    let follows_call = ip % 16 != 0 && memory::read_bytes(ip.wrapping_sub(5), &mut [0]) == [CALL];
+    let follows_call = ip % 16 != 0 && read::read_bytes(ip.wrapping_sub(5), &mut [0]) == [CALL];
     !follows_call && symbols::extent(ip).is_none_or(|function| function.start == ip)
 }

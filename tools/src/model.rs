@@ -246,21 +246,32 @@ pub struct Object {
     /// The other leaked objects that this one refers to.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub points_to: Vec<Address>,
-    /// Further objects of this backtrace, which the kernel log counted and did not list.
+    /// Further objects of this backtrace, which were counted and not listed.
     #[serde(default, skip_serializing_if = "is_zero")]
-    pub unlisted: u32,
+    pub unlisted: u64,
+    /// The sum of their sizes. Where it is not known, each is taken to be as large as this one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub unlisted_bytes: Option<u64>,
 }
 
-fn is_zero(count: &u32) -> bool {
+fn is_zero(count: &u64) -> bool {
     *count == 0
 }
 
 impl Object {
     pub fn tally(&self) -> Tally {
-        let count = u64::from(self.unlisted) + 1;
+        let mut tally = self.unlisted_tally();
+        tally += Tally {
+            bytes: self.size,
+            count: 1,
+        };
+        tally
+    }
+
+    pub fn unlisted_tally(&self) -> Tally {
         Tally {
-            bytes: self.size.saturating_mul(count),
-            count,
+            bytes: (self.unlisted_bytes).unwrap_or(self.size.saturating_mul(self.unlisted)),
+            count: self.unlisted,
         }
     }
 

@@ -1,12 +1,14 @@
 // SPDX-License-Identifier: GPL-2.0
 /* Processors and tasks. */
 
+#include <linux/context_tracking_state.h>
 #include <linux/kthread.h>
 #include <linux/percpu.h>
 #include <linux/pid.h>
 #include <linux/pid_namespace.h>
 #include <linux/random.h>
 #include <linux/ratelimit.h>
+#include <linux/sched/isolation.h>
 #include <linux/sched/signal.h>
 #include <linux/smp.h>
 #include <asm/irq_regs.h>
@@ -90,9 +92,32 @@ bool kml_is_kthread(void)
 	return current->flags & PF_KTHREAD;
 }
 
+static bool is_isolated(int cpu)
+{
+	guard(rcu)();
+	return cpu_is_isolated(cpu) || tick_nohz_full_cpu(cpu);
+}
+
+static bool is_in_user_mode(int cpu)
+{
+#ifdef CONFIG_CONTEXT_TRACKING_USER
+	int state = atomic_read_acquire(&per_cpu(context_tracking, cpu).state);
+
+	return (state & CT_STATE_MASK) == CT_STATE_USER;
+#else
+	return false;
+#endif
+}
+
+/* Those that the current task may run on, less the isolated ones. */
 unsigned int kml_cpus_allowed(void)
 {
-	return cpumask_weight_and(&current->cpus_mask, cpu_online_mask);
+	unsigned int count = 0;
+	int cpu;
+
+	for_each_cpu_and(cpu, &current->cpus_mask, cpu_online_mask)
+		count += !is_isolated(cpu);
+	return count;
 }
 
 unsigned long long kml_cpu_time(void)
@@ -139,8 +164,14 @@ bool kml_next_task(int from_pid, struct kml_task *task)
 	*task = (struct kml_task){ .pid = pid_nr(pid), .cpu = -1 };
 	found = pid_task(pid, PIDTYPE_PID);
 	if (found) {
-		if (READ_ONCE(found->on_cpu))
+		if (READ_ONCE(found->on_cpu)) {
 			task->cpu = task_cpu(found);
+			task->is_isolated = is_isolated(task->cpu);
+			/* The CPU's mode is the task's only if it is still running there. */
+			task->in_user_mode = is_in_user_mode(task->cpu) && READ_ONCE(found->on_cpu) &&
+					     task_cpu(found) == task->cpu;
+			task->in_guest = READ_ONCE(found->flags) & PF_VCPU;
+		}
 		task->stack = (unsigned long)READ_ONCE(found->stack);
 		task->sp = READ_ONCE(found->thread.sp);
 		strscpy(task->comm, found->comm);

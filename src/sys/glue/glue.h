@@ -36,6 +36,10 @@ struct kml_task {
 	unsigned long stack;
 	unsigned long sp;	/* where it last switched out */
 	char comm[16];
+	/* While it is running: */
+	_Bool is_isolated;	/* its CPU is set aside, or has no tick */
+	_Bool in_user_mode;	/* known only on a CPU without a tick */
+	_Bool in_guest;
 };
 
 struct kml_registers {
@@ -50,30 +54,6 @@ _Bool kml_interrupt_cpu(int cpu, struct kml_registers *registers);
 
 /* memory.c */
 
-enum kml_page_fact {
-	KML_PAGE_REFERENCED	= 1 << 0,
-	KML_PAGE_RESERVED	= 1 << 1,
-	KML_PAGE_HEAD		= 1 << 2,
-	KML_PAGE_TAIL		= 1 << 3,
-	KML_PAGE_POISONED	= 1 << 4,
-	KML_PAGE_TYPED		= 1 << 5,	/* any page type, the next four included */
-	KML_PAGE_BUDDY		= 1 << 6,
-	KML_PAGE_SLAB		= 1 << 7,
-	KML_PAGE_LARGE_KMALLOC	= 1 << 8,
-	KML_PAGE_OFFLINE	= 1 << 9,	/* ballooned, or not yet accepted */
-	KML_PAGE_USER		= 1 << 10,	/* on an LRU list, or backed by swap */
-	KML_PAGE_MAPPING	= 1 << 11,
-	KML_PAGE_FILE_STATE	= 1 << 12,	/* locked, up to date or dirty */
-	KML_PAGE_PRIVATE	= 1 << 13,	/* the detector's own */
-};
-
-struct kml_page {
-	unsigned long words[8];	/* the struct page itself */
-	unsigned long list;	/* the address of its list_head */
-	unsigned int facts;
-	unsigned int order;	/* of a buddy or compound head */
-};
-
 enum kml_region {
 	KML_REGION_RAM,
 	KML_REGION_CRASH_KERNEL,
@@ -82,19 +62,14 @@ enum kml_region {
 
 typedef void (*kml_region_fn)(void *data, unsigned long start, unsigned long end);
 
-_Bool kml_page(unsigned long pfn, struct kml_page *page);
-unsigned long kml_head_pfn(unsigned long pfn);
 unsigned long kml_translate(unsigned long address);
 _Bool kml_is_read_only(unsigned long address);
 unsigned long kml_shadow(unsigned long address);
-_Bool kml_read(void *to, unsigned long from, unsigned long words);
 void kml_regions(enum kml_region region, kml_region_fn found, void *data);
 unsigned long kml_total_pages(void);
-_Bool kml_any_poison(void);
 unsigned long kml_kfence_anchor(void);
 _Bool kml_is_kfence(unsigned long address);
 _Bool kml_is_vmalloc(unsigned long address);
-_Bool kml_is_quarantined(unsigned long address);
 _Bool kml_zeroes_on_alloc(void);
 unsigned long kml_alloc_block(unsigned int order, _Bool may_sleep);
 void kml_free_block(unsigned long address, unsigned int order);
@@ -151,6 +126,50 @@ unsigned long kml_probe_missed(const struct kml_probe *probe);
 void *kml_find_tracepoint(const char *name);
 unsigned long kml_tracepoint_iterator(void *tracepoint);
 void kml_wait_for_hooks(void);
+
+/* read.c */
+
+enum kml_page_fact {
+	KML_PAGE_REFERENCED	= 1 << 0,
+	KML_PAGE_RESERVED	= 1 << 1,
+	KML_PAGE_HEAD		= 1 << 2,
+	KML_PAGE_TAIL		= 1 << 3,
+	KML_PAGE_POISONED	= 1 << 4,
+	KML_PAGE_TYPED		= 1 << 5,	/* any page type, the next four included */
+	KML_PAGE_BUDDY		= 1 << 6,
+	KML_PAGE_SLAB		= 1 << 7,
+	KML_PAGE_LARGE_KMALLOC	= 1 << 8,
+	KML_PAGE_OFFLINE	= 1 << 9,	/* ballooned, or not yet accepted */
+	KML_PAGE_USER		= 1 << 10,	/* on an LRU list, or backed by swap */
+	KML_PAGE_MAPPING	= 1 << 11,
+	KML_PAGE_FILE_STATE	= 1 << 12,	/* locked, up to date or dirty */
+	KML_PAGE_PRIVATE	= 1 << 13,	/* the detector's own */
+};
+
+struct kml_page {
+	unsigned long words[8];	/* the struct page itself */
+	unsigned long list;	/* the address of its list_head */
+	unsigned long head;	/* the first frame of its compound page */
+	unsigned int facts;
+	unsigned int order;	/* of a buddy or compound head */
+};
+
+enum kml_copy {
+	KML_COPY_DONE,
+	KML_COPY_DECLINED,
+	/* These are the numbers of the traps. */
+	KML_COPY_FAULT		= 14,
+	KML_COPY_MEMORY_ERROR	= 18,
+};
+
+enum kml_copy kml_copy(void *to, unsigned long from, unsigned long words);
+enum kml_copy kml_copy_ordinary(void *to, unsigned long from, unsigned long words);
+enum kml_copy kml_page(unsigned long pfn, struct kml_page *page);
+void kml_guard_unplugging(_Bool on);
+_Bool kml_is_encrypted_guest(void);
+_Bool kml_is_tdx_host(void);
+_Bool kml_any_unrecovered_error(void);
+void kml_retire_page(unsigned long pfn);
 
 /* unwind.c */
 

@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0
-/* Physical memory, its descriptors, and the detector's own share of it. */
+/* Physical memory, and the detector's own share of it. */
 
 #include <linux/bitfield.h>
 #include <linux/crc32.h>
@@ -7,93 +7,15 @@
 #include <linux/ioport.h>
 #include <linux/kasan.h>
 #include <linux/kfence.h>
-#include <linux/memory_hotplug.h>
 #include <linux/mm.h>
 #include <linux/slab.h>
 #include <linux/sort.h>
-#include <linux/uaccess.h>
 #include <linux/vmalloc.h>
 #include <asm/amd/nb.h>
-#include <asm/asm.h>
 #include <asm/gart.h>
 
 #include "glue.h"
-
-/* In page->private, this marks the pages that hold the detector's own data. */
-#define PRIVATE_MARK ((unsigned long)THIS_MODULE + 1)
-
-static unsigned int type_facts(const struct page *page)
-{
-	if (!page_has_type(page))
-		return 0;
-
-	switch (page->page_type >> 24) {
-	case PGTY_buddy:
-		return KML_PAGE_TYPED | KML_PAGE_BUDDY;
-	case PGTY_slab:
-		return KML_PAGE_TYPED | KML_PAGE_SLAB;
-	case PGTY_large_kmalloc:
-		return KML_PAGE_TYPED | KML_PAGE_LARGE_KMALLOC;
-	case PGTY_offline:
-	case PGTY_unaccepted:
-		return KML_PAGE_TYPED | KML_PAGE_OFFLINE;
-	default:
-		return KML_PAGE_TYPED;
-	}
-}
-
-/* The page may change at any time, so all facts are taken from one copy. */
-bool kml_page(unsigned long pfn, struct kml_page *out)
-{
-	struct page *live = pfn_to_online_page(pfn), page;
-	unsigned long flags;
-	unsigned int facts;
-
-	static_assert(sizeof(page) == sizeof(out->words));
-	if (!live)
-		return false;
-	data_race(page = *live);
-	barrier();
-	memcpy(out->words, &page, sizeof(page));
-	flags = page.flags.f;
-
-	facts = type_facts(&page);
-	if (page_ref_count(&page))
-		facts |= KML_PAGE_REFERENCED;
-	if (flags & BIT(PG_reserved))
-		facts |= KML_PAGE_RESERVED;
-	if (flags & BIT(PG_head))
-		facts |= KML_PAGE_HEAD;
-	if (PageTail(&page))
-		facts |= KML_PAGE_TAIL;
-	if (flags & __PG_HWPOISON)
-		facts |= KML_PAGE_POISONED;
-	if (flags & (BIT(PG_lru) | BIT(PG_swapbacked) | BIT(PG_unevictable)))
-		facts |= KML_PAGE_USER;
-	if (page.mapping)
-		facts |= KML_PAGE_MAPPING;
-	if (flags & (BIT(PG_locked) | BIT(PG_uptodate) | BIT(PG_dirty)))
-		facts |= KML_PAGE_FILE_STATE;
-	if (page.private == PRIVATE_MARK)
-		facts |= KML_PAGE_PRIVATE;
-
-	out->facts = facts;
-	out->list = (unsigned long)&live->lru;
-	if (facts & KML_PAGE_BUDDY)
-		out->order = page.private;
-	else if (facts & KML_PAGE_HEAD)
-		out->order = data_race(compound_order(live));
-	else
-		out->order = 0;
-	return true;
-}
-
-unsigned long kml_head_pfn(unsigned long pfn)
-{
-	struct page *page = pfn_to_online_page(pfn);
-
-	return page ? page_to_pfn(compound_head(page)) : pfn;
-}
+#include "private.h"
 
 /*
  * A copy of the entry that maps any address for the kernel, or an empty one.
@@ -141,18 +63,6 @@ unsigned long kml_shadow(unsigned long address)
 #else
 	return 0;
 #endif
-}
-
-/*
- * copy_from_kernel_nofault() in one instruction. The scan reads all memory
- * through here, including what KASAN and KFENCE forbid to ordinary code. A fault
- * on a kernel address goes straight to the fixup, so none need be disabled.
- */
-bool kml_read(void *to, unsigned long from, unsigned long words)
-{
-	asm volatile("1: rep movsq\n2:\n" _ASM_EXTABLE(1b, 2b)
-		     : "+D"(to), "+S"(from), "+c"(words) : : "memory");
-	return !words;
 }
 
 struct region_walk {
@@ -208,18 +118,6 @@ unsigned long kml_total_pages(void)
 	return totalram_pages();
 }
 
-bool kml_any_poison(void)
-{
-#ifdef CONFIG_MEMORY_FAILURE
-	int node;
-
-	for_each_online_node(node)
-		if (READ_ONCE(NODE_DATA(node)->mf_stats.total))
-			return true;
-#endif
-	return false;
-}
-
 /* Returns 0 without KFENCE. */
 unsigned long kml_kfence_anchor(void)
 {
@@ -238,14 +136,6 @@ bool kml_is_kfence(unsigned long address)
 bool kml_is_vmalloc(unsigned long address)
 {
 	return is_vmalloc_addr((void *)address);
-}
-
-/* KASAN keeps freed objects off the free lists for a while, and poisons them. */
-bool __no_sanitize_address kml_is_quarantined(unsigned long address)
-{
-	s8 *shadow = (s8 *)kml_shadow(address);
-
-	return shadow && *shadow < 0;
 }
 
 bool kml_zeroes_on_alloc(void)
@@ -284,14 +174,20 @@ unsigned long *kml_block_word(unsigned long address)
 
 static void mark_private(void *address, unsigned long size, unsigned long mark)
 {
-	for (unsigned long offset = 0; offset < size; offset += PAGE_SIZE)
-		set_page_private(vmalloc_to_page(address + offset), mark);
+	for (void *at = address; at < address + size; at += PAGE_SIZE)
+		set_page_private(is_vmalloc_addr(at) ? vmalloc_to_page(at) : virt_to_page(at), mark);
 }
 
+/* Whole pages if they are at hand, since freeing vmalloc's ends in an interrupt for every CPU. */
 void *kml_alloc_private(unsigned long size)
 {
-	void *address = __vmalloc(size, GFP_KERNEL | __GFP_ZERO | __GFP_RETRY_MAYFAIL | __GFP_NOWARN);
+	gfp_t flags = GFP_KERNEL | __GFP_ZERO | __GFP_NOWARN;
+	void *address = NULL;
 
+	if (get_order(size) <= MAX_PAGE_ORDER)
+		address = alloc_pages_exact(size, flags & ~__GFP_RECLAIM);
+	if (!address)
+		address = __vmalloc(size, flags | __GFP_RETRY_MAYFAIL);
 	if (address)
 		mark_private(address, size, PRIVATE_MARK);
 	return address;
@@ -300,7 +196,10 @@ void *kml_alloc_private(unsigned long size)
 void kml_free_private(void *address, unsigned long size)
 {
 	mark_private(address, size, 0);
-	vfree(address);
+	if (is_vmalloc_addr(address))
+		vfree(address);
+	else
+		free_pages_exact(address, size);
 }
 
 /* A cache that is never destroyed: a way into the list of all of them. */
@@ -312,6 +211,8 @@ unsigned long kml_any_cache(void)
 /*
  * kvfree_rcu_barrier() is not exported, but destroying a cache empties the same
  * batches. Other caches' RCU sheaves stay, and a scan takes those as free.
+ * SLAB_NOLEAKTRACE leaves this one without sheaves, or every CPU would be made
+ * to flush its own.
  */
 int kml_flush_deferred_frees(void)
 {
@@ -319,7 +220,7 @@ int kml_flush_deferred_frees(void)
 	struct kmem_cache *cache;
 
 	guard(mutex)(&name_in_use);
-	cache = kmem_cache_create(KBUILD_MODNAME "_flush", 64, 0, SLAB_NO_MERGE, NULL);
+	cache = kmem_cache_create(KBUILD_MODNAME "_flush", 64, 0, SLAB_NO_MERGE | SLAB_NOLEAKTRACE, NULL);
 	if (!cache)
 		return -ENOMEM;
 	kmem_cache_destroy(cache);

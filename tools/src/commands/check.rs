@@ -43,9 +43,11 @@ fn run_command(command: &[OsString], stdout_is_taken: bool) -> Option<String> {
 
 /// Refuses settings under which a leak could go unseen.
 fn ensure_tracking_everything(detector: &Detector) -> Result<()> {
-    if !detector.stats()?.is_on() {
+    let stats = detector.stats()?;
+    if !stats.is_on() {
         return Err(detector.off_error());
     }
+    stats.ensure_scans_allowed().context("cannot tell")?;
     let filters = detector.filters();
     if !filters.is_empty() {
         bail!(
@@ -94,7 +96,7 @@ fn watch(detector: &Detector, run: impl FnOnce(), doubts: &mut Vec<String>) -> R
     doubts.extend(
         ensure_tracking_everything(detector)
             .err()
-            .map(|error| error.to_string()),
+            .map(|error| format!("{error:#}")),
     );
     for (counter, rise) in detector.stats()?.losses_since(&before) {
         let remedy = match counter {

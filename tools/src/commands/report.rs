@@ -114,6 +114,8 @@ impl Reporter {
 
 fn from_detector(detector: &Detector, no_scan: bool) -> Result<(Snapshot, Vec<String>)> {
     let stats = detector.stats()?;
+    // Its report would be empty there, and that is no verdict.
+    stats.ensure_scans_allowed()?;
     let request = if no_scan || !stats.is_on() {
         "leaks"
     } else {

@@ -153,6 +153,12 @@ impl Top<'_> {
         }
         let answer = progress::during("adding up live memory", || session.ask(&request))?;
 
+        if answer.objects.iter().any(|object| object.unlisted > 0) {
+            progress::warning(
+                "the detector had room to list only some objects (max_metadata), so these totals are estimates",
+            );
+        }
+
         let mut totals = vec![Outstanding::default(); answer.stacks.len()];
         for usage in answer
             .usage
@@ -166,6 +172,7 @@ impl Top<'_> {
                 bytes: bytes_taken(object),
                 count: 1,
             };
+            totals[object.stack].total += object.unlisted_tally();
             totals[object.stack].objects.push(object);
         }
         let mut ranked: Vec<_> = answer

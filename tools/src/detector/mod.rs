@@ -31,6 +31,19 @@ impl Stats {
         self.0.get("state").is_some_and(|state| state == "on")
     }
 
+    /// Fails, with the cause, on a machine that the detector does not scan.
+    pub fn ensure_scans_allowed(&self) -> Result<()> {
+        let cause = match self.0.get("scans_refused").map(String::as_str) {
+            None | Some("no") => return Ok(()),
+            Some("encrypted_guest") => "this guest's memory is encrypted (SEV or TDX)".into(),
+            Some("tdx_host") => "this machine can host TDX guests".into(),
+            Some(other) => crate::escape::line(other),
+        };
+        bail!(
+            "the detector refuses to scan, as that could crash the machine: {cause}; `kmemleakctl growth`, `top` and `allocinfo` still work"
+        )
+    }
+
     /// The counters of events that the detector missed, and by how much each has risen.
     pub fn losses_since(&self, earlier: &Self) -> Vec<(&str, u64)> {
         let count = |stats: &Self, name: &str| stats.0.get(name)?.parse::<u64>().ok();
@@ -165,7 +178,9 @@ impl Session<'_> {
     pub fn ask(&mut self, request: &str) -> Result<Answer> {
         self.file.write_all(request.as_bytes()).map_err(|error| match error.raw_os_error() {
             Some(libc::EPERM) => self.detector.off_error(),
-            Some(libc::ENOMEM) => anyhow!("the kernel has too little memory to answer `{request}`; free some and try again"),
+            Some(libc::ENOMEM) => anyhow!("the detector has too little memory to answer `{request}`; free some, or raise max_metadata, and try again"),
+            Some(libc::EIO) => anyhow!("the scan gave no verdict, as some memory that is in use cannot be read; see unreadable_roots in {}.d/stats, and dmesg", self.detector.name),
+            Some(libc::EOPNOTSUPP) => (self.detector.stats().and_then(|stats| stats.ensure_scans_allowed())).err().unwrap_or(error.into()),
             _ => anyhow!(error).context(format!("the detector refused `{request}` (dmesg may say why)")),
         })?;
         Answer::read(BufReader::with_capacity(1 << 16, &self.file)).with_context(|| {

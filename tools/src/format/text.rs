@@ -284,6 +284,13 @@ pub fn report(report: &Report, style: Style) -> String {
             "The text shows only each object's first bytes, so some direct leaks may be indirect."
         );
     }
+    let mut objects = report.groups.iter().flat_map(|group| &group.objects);
+    if objects.any(|object| object.unlisted_bytes.is_some()) {
+        put!(
+            out,
+            "The detector had room to list only a sample (max_metadata). The total counts every object; what holds what is an estimate."
+        );
+    }
     if report.inaccurate {
         put!(
             out,

@@ -35,7 +35,7 @@ struct Record {
 impl Record {
     fn read(&mut self, text: &str) {
         if let Some(count) = line::unlisted(text) {
-            self.object.unlisted = count;
+            self.object.unlisted = count.into();
         } else if text.ends_with("Call Trace:") || text.ends_with("Call trace:") {
             self.in_call_trace = true;
         } else if text.ends_with("</TASK>") || text.contains("---[ end trace") {

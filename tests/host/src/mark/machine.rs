@@ -9,7 +9,7 @@ use std::ops::Deref;
 use super::heap::*;
 use super::model::has;
 use crate::engine::geometry::Geometry;
-use crate::engine::mark::{Holder, Index, Link, List, Marker, Memory, Region, Unit};
+use crate::engine::mark::{Gray, Holder, Index, Link, List, Marker, Memory, Region, Unit};
 use crate::engine::ranges::Span;
 use crate::engine::record::{Flags, Record};
 use crate::engine::slots::SlabPage;
@@ -22,16 +22,10 @@ pub enum Stop {
     NoMemory,
 }
 
-/// The most items that a list has memory for.
+/// The most items that a list has memory for, unless a test says otherwise.
 pub const CAPACITY: usize = 10_000;
 
-pub struct Bounded<T>(Vec<T>);
-
-impl<T> Default for Bounded<T> {
-    fn default() -> Self {
-        Self(Vec::new())
-    }
-}
+pub struct Bounded<T>(Vec<T>, usize);
 
 impl<T> Deref for Bounded<T> {
     type Target = [T];
@@ -43,7 +37,7 @@ impl<T> Deref for Bounded<T> {
 
 impl<T> List<T, Stop> for Bounded<T> {
     fn add(&mut self, item: T) -> Result<(), Stop> {
-        if self.0.len() == CAPACITY {
+        if self.0.len() == self.1 {
             return Err(Stop::NoMemory);
         }
         self.0.push(item);
@@ -67,6 +61,8 @@ pub struct Machine<'a> {
     pub pauses_left: Cell<usize>,
     /// The read at the first address finds this object freed.
     pub freed_on_read: Option<(usize, usize)>,
+    pub capacity: usize,
+    pub overflows: Cell<usize>,
 }
 
 #[derive(Clone, Copy)]
@@ -84,7 +80,15 @@ impl<'a> SlabPage<'a> for Page<'a> {
 
 impl Memory for Machine<'_> {
     type Error = Stop;
-    type List<T> = Bounded<T>;
+    type List<T: Copy> = Bounded<T>;
+
+    fn list<T: Copy>(&self) -> Bounded<T> {
+        Bounded(Vec::new(), self.capacity)
+    }
+
+    fn overflow(&self) {
+        self.overflows.set(self.overflows.get() + 1);
+    }
 
     fn slab_page(&self, address: usize) -> Option<impl SlabPage<'_>> {
         let number = address / PAGE_SIZE;
@@ -146,6 +150,8 @@ impl<'a> Machine<'a> {
             reads: RefCell::default(),
             pauses_left: Cell::new(usize::MAX),
             freed_on_read: None,
+            capacity: CAPACITY,
+            overflows: Cell::new(0),
         }
     }
 
@@ -226,7 +232,16 @@ impl<'a> Machine<'a> {
             for (pid, &root) in (0..).zip(&self.heap.roots) {
                 marker.root(root, Holder::Task { pid })?;
             }
-            Ok(marker.into_links()?.0)
+            let mut dealt_with = 0;
+            while self.overflows.get() > dealt_with {
+                dealt_with = self.overflows.get();
+                for (object, record) in self.heap.objects.iter().zip(&self.records) {
+                    if let Some(head) = record.head().filter(|_| record.is_reached()) {
+                        marker.rescan(Gray::new(object.span, head, object.home == Home::PerCpu))?;
+                    }
+                }
+            }
+            Ok(marker.into_links(|| false)?.0)
         })
     }
 

@@ -75,6 +75,11 @@ fn a_long_list_needs_no_memory_for_its_length() {
         .extend((1..2 * CAPACITY).map(|number| (slot(number - 1), slot(number))));
     heap.add_root(slot(0));
     assert!(!reached(&heap).contains(&false));
+    let machine = Machine::new(&heap);
+    assert_eq!(
+        (machine.mark(false).err(), machine.overflows.get()),
+        (None, 0)
+    );
 }
 
 #[test]
@@ -164,7 +169,7 @@ fn copied_words_are_roots_at_any_position() {
 
         let link = Machine::new(&heap).with_marker(true, |mut marker| {
             marker.root_words(&words, ROOTS, holder).unwrap();
-            marker.into_links().unwrap()[0]
+            marker.into_links(|| false).unwrap()[0]
         });
         assert_eq!((link.holder, link.at), (holder, ROOTS + position * WORD));
     }
@@ -206,7 +211,7 @@ fn a_signal_soon_ends_the_scan_of_a_huge_object() {
 
 /// Going on would leave referenced objects white.
 #[test]
-fn lack_of_memory_fails_the_pass() {
+fn a_full_queue_costs_time_and_only_an_explanation_fails() {
     // A comb: each object on its spine leaves a tooth waiting.
     let mut heap = slab_heap(2 * CAPACITY + 3);
     for spine in (0..=2 * CAPACITY).step_by(2) {
@@ -217,12 +222,16 @@ fn lack_of_memory_fails_the_pass() {
         heap.words.extend(words);
     }
     heap.add_root(slot(0));
-    for explain in [false, true] {
-        assert_eq!(
-            Machine::new(&heap).mark(explain).err(),
-            Some(Stop::NoMemory)
-        );
-    }
+    assert_eq!(Machine::new(&heap).mark(true).err(), Some(Stop::NoMemory));
+
+    let machine = Machine::new(&heap);
+    assert_eq!(machine.mark(false).err(), None);
+    assert!(machine.overflows.get() > 0);
+    assert!(!machine.reached().contains(&false));
+
+    let mut machine = Machine::new(&heap);
+    machine.capacity = 0;
+    assert_eq!(machine.mark(false).err(), Some(Stop::NoMemory));
 }
 
 #[test]
@@ -246,5 +255,7 @@ fn a_long_array_of_pointers_needs_no_long_stack() {
     heap.words
         .extend((0..=CAPACITY).map(|number| (table + number * WORD, slot(number))));
     heap.add_root(table);
-    assert_eq!(Machine::new(&heap).mark(false).err(), None);
+    let machine = Machine::new(&heap);
+    assert_eq!(machine.mark(false).err(), None);
+    assert_eq!(machine.overflows.get(), 0);
 }

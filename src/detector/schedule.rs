@@ -5,20 +5,20 @@
 use kernel::prelude::*;
 use kernel::sync::Arc;
 
-use crate::detector::Detector;
+use super::Detector;
 use crate::sys::thread::{Body, Thread};
-use crate::sys::{clock, log, task};
+use crate::sys::{clock, log, task, NAME};
 
 /// The thread, if it is running, and its settings.
-pub(crate) struct Schedule {
-    thread: Option<Thread<Scanner>>,
-    pub(crate) period_ms: u32,
+pub(super) struct Schedule {
+    thread: Option<Thread<Timer>>,
+    pub(super) period_ms: u32,
     /// The wait before the next thread's first scan. Only the very first has one.
     delay_ms: u32,
 }
 
 impl Schedule {
-    pub(crate) fn new() -> Self {
+    pub(super) fn new() -> Self {
         Self {
             thread: None,
             period_ms: 600_000,
@@ -26,15 +26,15 @@ impl Schedule {
         }
     }
 
-    pub(crate) fn start(&mut self, detector: &Arc<Detector>) -> Result {
+    pub(super) fn start(&mut self, detector: &Arc<Detector>) -> Result {
         const NICE: isize = 10;
         if self.thread.is_none() {
-            let scanner = Scanner {
+            let timer = Timer {
                 detector: detector.clone(),
                 delay_ms: core::mem::take(&mut self.delay_ms),
                 period_ms: self.period_ms,
             };
-            let thread = Thread::spawn(crate::NAME, NICE, scanner)
+            let thread = Thread::spawn(NAME, NICE, timer)
                 .inspect_err(|_| log!(pr_warn, "Failed to create the scan thread"))?;
             self.thread = Some(thread);
         }
@@ -42,18 +42,18 @@ impl Schedule {
     }
 
     /// Interrupts a scan that is in progress.
-    pub(crate) fn stop(&mut self) {
+    pub(super) fn stop(&mut self) {
         self.thread = None;
     }
 }
 
-struct Scanner {
+struct Timer {
     detector: Arc<Detector>,
     delay_ms: u32,
     period_ms: u32,
 }
 
-impl Body for Scanner {
+impl Body for Timer {
     fn run(&self) {
         log!(pr_info, "Automatic memory scanning thread started");
         let mut wait = self.delay_ms;

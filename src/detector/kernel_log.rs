@@ -6,17 +6,16 @@ use core::fmt::{self, Write};
 
 use kernel::prelude::*;
 
-use super::report::write_leak;
-use crate::account::{sort_by_age, Accounts, Listing};
-use crate::detector::State;
-use crate::engine::mark::List as _;
+use crate::account::{Accounts, Listing};
+use crate::budget::Claim;
 use crate::engine::record::Flags;
 use crate::engine::report::{self, Kind};
-use crate::scan::Leak;
+use crate::scan::{Leak, News, Reader};
+use crate::settings;
+use crate::store::Walk;
 use crate::sys::memory::Pfn;
-use crate::sys::private::{List, Text};
-use crate::sys::sort::sort_by_key;
-use crate::sys::{complain, log, log_bare, task};
+use crate::sys::private::Text;
+use crate::sys::{complain, log, log_bare, NAME};
 
 fn lines(write: impl FnOnce(&mut Text) -> fmt::Result, print: impl Fn(&str)) -> Result {
     let mut text = Text::default();
@@ -28,45 +27,46 @@ fn lines(write: impl FnOnce(&mut Text) -> fmt::Result, print: impl Fn(&str)) -> 
     Ok(())
 }
 
-/// Logs the first leak of each backtrace, and how many more share it.
-pub(crate) fn leaks(accounts: &Accounts, leaks: &mut [Leak<'_>]) -> Result {
-    let stack = |leak: &Leak<'_>| leak.object.entry.head.stack();
-    sort_by_key(leaks, stack);
-    let (mut firsts, mut counts) = (List::new(), List::new());
-    for same in leaks.chunk_by_mut(|a, b| stack(a) == stack(b)) {
-        sort_by_age(same);
-        firsts.add(same[0])?;
-        counts.add(same.len())?;
+pub(super) fn announce(accounts: &Accounts, walk: &Walk<'_>, news: &News<'_>) {
+    if settings::VERBOSE.is_on() {
+        // The report has them all, whatever becomes of this.
+        let _ = describe(accounts, walk, news);
     }
-    let listing = Listing::of_leaks(accounts, &firsts)?;
-    for (index, &count) in counts.iter().enumerate() {
-        let write = |out: &mut Text| {
-            write_leak(out, &listing, index, count == 1)?;
-            match count - 1 {
-                0 => Ok(()),
-                more => writeln!(
-                    out,
-                    "  ... and {more} more object(s) with the same backtrace"
-                ),
-            }
+    log!(
+        pr_info,
+        "{} new suspected memory leaks (see /sys/kernel/debug/{NAME})",
+        news.count
+    );
+}
+
+/// Logs the first leak of each backtrace, and how many more share it.
+fn describe(accounts: &Accounts, walk: &Walk<'_>, news: &News<'_>) -> Result {
+    let mut reader = Reader::new(walk)?;
+    for &(object, unlisted) in news.firsts.iter() {
+        let leak = Leak {
+            object,
+            evidence: reader.evidence(&object)?,
+            unlisted,
         };
-        lines(write, |line| log!(pr_warn, "{line}"))?;
-        task::pause()?;
+        let listing = Listing::of_leaks(accounts, &[leak], Claim::default())?;
+        lines(
+            |out| listing.write_leak(out, 0, unlisted.count == 0),
+            |line| log!(pr_warn, "{line}"),
+        )?;
     }
     Ok(())
 }
 
 /// Logs the object that holds `address`, with upstream's names for what is known about it.
-pub(crate) fn dump(state: &State, address: usize) -> Result {
+pub(super) fn dump(accounts: &Accounts, address: usize) -> Result {
     const ALLOCATED: u32 = 0x1;
     const REPORTED: u32 = 0x2;
     const NO_SCAN: u32 = 0x4;
     const PHYS: u32 = 0x10;
     const PERCPU: u32 = 0x20;
 
-    let accounts = state.accounts()?;
-    let walk = accounts.store.walk()?;
-    let Some(object) = walk.locate(address)? else {
+    let session = accounts.scanner.session()?;
+    let Some(object) = session.walk().locate(address)? else {
         complain!("Unknown object at {address:#010x}");
         return Err(EINVAL);
     };
@@ -78,7 +78,7 @@ pub(crate) fn dump(state: &State, address: usize) -> Result {
         heading.address = heading.address.wrapping_sub(Pfn(0).address());
     }
 
-    let history = (state.records.as_ref()).and_then(|records| records.suspects.history(&object));
+    let history = session.history(&object);
     let min_count = match (
         object.has(Flags::NOT_LEAK | Flags::UNJUDGED),
         object.has(Flags::NO_SCAN),
