@@ -9,7 +9,7 @@ use core::sync::atomic::{AtomicU32, Ordering};
 use super::ranges::{self, Span};
 use super::record::{Flags, Head, Record};
 use super::slots::{Place, SlabPage};
-use super::{PAGE_SIZE, PAGE_WORDS, WORD};
+use super::{is_in_one_page, PAGE_SIZE, PAGE_WORDS, WORD};
 
 /// The size from which an object is worth sharing out; see [`Marker::put_off_large`].
 pub(crate) const LARGE: usize = 16 * PAGE_SIZE;
@@ -18,6 +18,14 @@ pub(crate) const LARGE: usize = 16 * PAGE_SIZE;
 pub(crate) trait List<T, E>: Deref<Target = [T]> {
     fn add(&mut self, item: T) -> Result<(), E>;
     fn take_last(&mut self) -> Option<T>;
+}
+
+/// A word that may be a pointer, and where it is.
+#[derive(Clone, Copy, Debug, Default)]
+#[repr(C)]
+pub(crate) struct Found {
+    pub(crate) word: usize,
+    pub(crate) at: usize,
 }
 
 /// The machine, as marking sees it.
@@ -32,8 +40,15 @@ pub(crate) trait Memory {
     fn overflow(&self);
     /// The slab page that holds `address`, if it has tracked objects.
     fn slab_page(&self, address: usize) -> Option<impl SlabPage<'_>>;
-    /// Copies words from within one page. False if they cannot be read.
-    fn read(&self, address: usize, words: &mut [usize]) -> bool;
+    /// Reads `count` words from within one page, and keeps those that are at least `least`. Gives
+    /// their number, which is zero if they cannot be read.
+    fn sift(
+        &self,
+        address: usize,
+        count: usize,
+        least: usize,
+        found: &mut [Found; PAGE_WORDS],
+    ) -> usize;
     /// Whether the word `at` is the vmalloc allocator's own note of `area`.
     fn is_bookkeeping(&self, at: usize, area: Span) -> bool;
     /// Called between small amounts of work, to yield or to give up.
@@ -166,7 +181,7 @@ pub(crate) struct Link {
 
 /// One marking pass, or one CPU's share of it.
 pub(crate) struct Marker<'a, M: Memory> {
-    buffer: &'a mut [usize; PAGE_WORDS],
+    buffer: &'a mut [Found; PAGE_WORDS],
     shader: Shader<'a, M>,
     /// The large objects that are left to scan, while those are put off.
     large: Option<M::List<Span>>,
@@ -197,7 +212,7 @@ impl<'a, M: Memory> Marker<'a, M> {
     pub(crate) fn new(
         memory: &'a M,
         index: Index<'a>,
-        buffer: &'a mut [usize; PAGE_WORDS],
+        buffer: &'a mut [Found; PAGE_WORDS],
         explain: bool,
     ) -> Self {
         let floor = (index
@@ -248,7 +263,11 @@ impl<'a, M: Memory> Marker<'a, M> {
         holder: Holder,
     ) -> Result<(), M::Error> {
         self.shader.holder = holder;
-        self.shader.follow(words, at)?;
+        for (index, &word) in words.iter().enumerate() {
+            if word >= self.shader.wrapped.start {
+                (self.shader).follow_pointer(word, at.wrapping_add(index.wrapping_mul(WORD)))?;
+            }
+        }
         self.drain()
     }
 
@@ -320,9 +339,9 @@ impl<'a, M: Memory> Marker<'a, M> {
     fn scan_grays(&mut self) -> Result<(), M::Error> {
         while let Some(span) = self.shader.grays.take_last() {
             // Most objects are some whole words in one page.
-            let last = span.end.wrapping_sub(WORD);
-            if ((span.start ^ last) & !(PAGE_SIZE - WORD)) | (span.start % WORD) == 0 {
-                self.scan_words(span.start, span.end.wrapping_sub(span.start) / WORD)?;
+            let count = span.end.wrapping_sub(span.start) / WORD;
+            if span.start % WORD == 0 && is_in_one_page(span.start, count) {
+                self.scan_words(span.start, count)?;
             } else {
                 self.scan_first_page(span)?;
             }
@@ -371,13 +390,14 @@ impl<'a, M: Memory> Marker<'a, M> {
     #[inline(always)]
     fn scan_words(&mut self, start: usize, count: usize) -> Result<(), M::Error> {
         self.spend(count.wrapping_mul(WORD))?;
-        match self.buffer.get_mut(..count) {
-            Some(words) => match self.shader.memory.read(start, words) {
-                true => self.shader.follow(words, start),
-                false => Ok(()),
-            },
-            None => Ok(()),
+        let Shader {
+            memory, wrapped, ..
+        } = self.shader;
+        let kept = memory.sift(start, count, wrapped.start, self.buffer);
+        for &Found { word, at } in &self.buffer[..kept.min(PAGE_WORDS)] {
+            self.shader.follow_pointer(word, at)?;
         }
+        Ok(())
     }
 
     #[inline(always)]
@@ -407,33 +427,8 @@ impl<M: Memory> Shader<'_, M> {
         }
     }
 
-    #[inline(always)]
-    fn follow(&mut self, words: &[usize], mut at: usize) -> Result<(), M::Error> {
-        const GROUP: usize = 4;
-        let lowest = self.wrapped.start;
-        let mut groups = words.chunks_exact(GROUP);
-        for group in &mut groups {
-            // The union of some words is no less than any of them.
-            if group.iter().fold(0, |union, word| union | word) >= lowest {
-                self.follow_each(group, at, lowest)?;
-            }
-            at = at.wrapping_add(GROUP * WORD);
-        }
-        self.follow_each(groups.remainder(), at, lowest)
-    }
-
-    #[inline(always)]
-    fn follow_each(&mut self, words: &[usize], at: usize, lowest: usize) -> Result<(), M::Error> {
-        for (index, &word) in words.iter().enumerate() {
-            if word >= lowest {
-                self.follow_pointer(word, at.wrapping_add(index.wrapping_mul(WORD)))?;
-            }
-        }
-        Ok(())
-    }
-
     /// The scan's inner loop. It deals with an ordinary slab object, and passes on all else.
-    #[inline(never)]
+    #[inline(always)]
     fn follow_pointer(&mut self, pointer: usize, at: usize) -> Result<(), M::Error> {
         let Some(page) = self.memory.slab_page(pointer) else {
             return match pointer >= self.floor || pointer < self.wrapped.end {

@@ -29,3 +29,9 @@ pub(crate) const PAGE_SHIFT: usize = 12;
 pub(crate) const PAGE_SIZE: usize = 1 << PAGE_SHIFT;
 pub(crate) const WORD: usize = core::mem::size_of::<usize>();
 pub(crate) const PAGE_WORDS: usize = PAGE_SIZE / WORD;
+
+/// Whether so many words from `address` lie within one page.
+#[inline(always)]
+pub(crate) fn is_in_one_page(address: usize, words: usize) -> bool {
+    words <= (PAGE_SIZE - address % PAGE_SIZE) / WORD
+}

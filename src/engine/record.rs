@@ -215,6 +215,48 @@ impl Stamp {
     }
 }
 
+/// The bits that all of some records' first words have, and those that any has.
+///
+/// Most slab pages hold objects that are all alike, and this is far quicker than a test of each.
+#[derive(Clone, Copy)]
+pub(crate) struct Summary {
+    all: u64,
+    any: u64,
+}
+
+impl Summary {
+    /// The records are those of a slab page, so each is live or empty.
+    #[inline(always)]
+    pub(crate) fn of(records: &[Record]) -> Self {
+        let add = |Self { all, any }, record: &Record| {
+            let word = record.head.load(Ordering::Relaxed);
+            Self {
+                all: all & word,
+                any: any | word,
+            }
+        };
+        let groups = records.chunks_exact(8);
+        let rest = groups.remainder().iter().fold(
+            Self {
+                all: u64::MAX,
+                any: 0,
+            },
+            add,
+        );
+        groups.fold(rest, |summary, group| group.iter().fold(summary, add))
+    }
+
+    #[inline(always)]
+    pub(crate) fn may_have_white(self) -> bool {
+        self.all & Flags::REACHED.0 == 0
+    }
+
+    #[inline(always)]
+    pub(crate) fn are_all_judged(self) -> bool {
+        self.all & Head::LIVE != 0 && self.any & Flags::UNJUDGED.0 == 0
+    }
+}
+
 /// A copy of a live record.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Entry {
@@ -337,7 +379,11 @@ impl Record {
     /// Turns an object white, and returns its head.
     #[inline(always)]
     pub(crate) fn whiten(&self) -> Option<Head> {
-        self.update(|head| Some(head.without(Flags::REACHED)))
+        let head = self.head()?;
+        // If the object has gone meanwhile, the word is zero, a new head or a link of the pool's.
+        // A link is aligned to a record, so it does not have this bit.
+        self.head.fetch_and(!Flags::REACHED.0, Ordering::Relaxed);
+        Some(head)
     }
 
     /// One try at [`Self::reach`], for an object all of which is to be scanned.

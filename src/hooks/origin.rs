@@ -12,7 +12,7 @@ use crate::engine::record::{Entry, Flags, Head, NameId, StackId};
 use crate::engine::report::Kind;
 use crate::engine::unwind::Frame;
 use crate::settings::{self, Mode};
-use crate::store::Loss;
+use crate::store::{Loss, Store};
 use crate::sys::cpu::PerCpu;
 use crate::sys::probe::Call;
 use crate::sys::{clock, unwinder};
@@ -85,47 +85,14 @@ impl Recorder {
             && (!mode.is(Mode::BOUNDED) || settings::is_within_bounds(size))
     }
 
-    #[inline(always)]
-    pub(super) fn stack_of(&self, mode: Mode, origin: Origin, kind: Kind) -> Result<StackId, Loss> {
-        let store = &*self.store;
-        // The call sites of these are inside the allocators.
-        let is_layered = matches!(kind, Kind::Pages | Kind::Vmalloc | Kind::Ioremap);
-        if let Some(site) = origin
-            .site
-            .filter(|_| mode.is(Mode::SHALLOW) && !is_layered)
-        {
-            return store.intern_site(site, kind);
-        }
-        let shown = settings::DEPTH.get() as usize;
-        let depth = shown.clamp(MIN_DEPTH, MAX_DEPTH);
-        let mut backtrace = Backtrace::default();
-        let frames = match (origin.returned_from, &mut backtrace.frames[..depth]) {
-            (Some(allocator), [first, rest @ ..]) => {
-                *first = allocator;
-                rest
-            }
-            (_, frames) => frames,
-        };
-        store.unwinder().capture(origin.frame, frames);
-        if mode.is(Mode::CHECKED) {
-            store.check_backtrace(origin.frame, frames);
-        }
-        if shown < MIN_DEPTH && !is_layered {
-            backtrace.unshown = backtrace.frames().count().saturating_sub(shown) as u32;
-        }
-        store.intern(&backtrace, kind)
-    }
-
-    /// The record of an allocation made now.
-    #[inline(always)]
-    pub(super) fn entry_with(&self, mode: Mode, stack: StackId) -> Entry {
-        entry(mode, stack, self.store.current_task())
-    }
-
-    /// Like the two above together, for hooks that are not worth a copy of the unwinder each.
+    /// [`stack_of`] and [`entry_with`] together, for hooks that are not worth a copy of the unwinder each.
     #[inline(never)]
     pub(super) fn entry_from(&self, mode: Mode, origin: Origin, kind: Kind) -> Result<Entry, Loss> {
-        Ok(self.entry_with(mode, self.stack_of(mode, origin, kind)?))
+        Ok(entry_with(
+            &self.store,
+            mode,
+            stack_of(&self.store, mode, origin, kind)?,
+        ))
     }
 
     /// Ends a hook on an allocation: traces it if it was recorded, and counts it if not.
@@ -152,6 +119,47 @@ impl Recorder {
             self.store.trace(true, kind, address, size);
         }
     }
+}
+
+#[inline(always)]
+pub(super) fn stack_of(
+    store: &Store,
+    mode: Mode,
+    origin: Origin,
+    kind: Kind,
+) -> Result<StackId, Loss> {
+    // The call sites of these are inside the allocators.
+    let is_layered = matches!(kind, Kind::Pages | Kind::Vmalloc | Kind::Ioremap);
+    if let Some(site) = origin
+        .site
+        .filter(|_| mode.is(Mode::SHALLOW) && !is_layered)
+    {
+        return store.intern_site(site, kind);
+    }
+    let shown = settings::DEPTH.get() as usize;
+    let depth = shown.clamp(MIN_DEPTH, MAX_DEPTH);
+    let mut backtrace = Backtrace::default();
+    let frames = match (origin.returned_from, &mut backtrace.frames[..depth]) {
+        (Some(allocator), [first, rest @ ..]) => {
+            *first = allocator;
+            rest
+        }
+        (_, frames) => frames,
+    };
+    store.unwinder().capture(origin.frame, frames);
+    if mode.is(Mode::CHECKED) {
+        store.check_backtrace(origin.frame, frames);
+    }
+    if shown < MIN_DEPTH && !is_layered {
+        backtrace.unshown = backtrace.frames().count().saturating_sub(shown) as u32;
+    }
+    store.intern(&backtrace, kind)
+}
+
+/// The record of an allocation made now.
+#[inline(always)]
+pub(super) fn entry_with(store: &Store, mode: Mode, stack: StackId) -> Entry {
+    entry(mode, stack, store.current_task())
 }
 
 /// The record of an allocation that this task makes now.

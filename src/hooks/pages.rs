@@ -2,7 +2,7 @@
 
 //! The page allocator. Pages are accounted, and never judged.
 
-use super::origin::Origin;
+use super::origin::{self, Origin};
 use super::slab::addresses;
 use super::{Hook, Recorder};
 use crate::engine::record::Entry;
@@ -35,8 +35,8 @@ impl PageHooks for Recorder {
         if mode.is(Mode::UNCHARGED) || !self.selects(mode, size) || self.store.is_taking_memory() {
             return;
         }
-        let entry = (self.stack_of(mode, Origin::here(None), Kind::Pages))
-            .map(|stack| self.entry_with(mode, stack));
+        let entry = (origin::stack_of(&self.store, mode, Origin::here(None), Kind::Pages))
+            .map(|stack| origin::entry_with(&self.store, mode, stack));
         self.record_pages(mode, first, count, entry);
     }
 

@@ -8,7 +8,7 @@ use crate::engine::backtrace::Ip;
 use crate::engine::record::{Entry, StackId};
 use crate::engine::report::Kind;
 use crate::settings::Mode;
-use crate::store::{Lookup, Loss, Slot};
+use crate::store::{Lookup, Loss, Slot, Store};
 use crate::sys::clock;
 use crate::sys::constants::{BULK_RESULT_MASK, HAS_KFREE_RCU_NOLOCK, KMALLOC_MAX_CACHE_SIZE};
 use crate::sys::hook::InHook;
@@ -62,8 +62,10 @@ impl SlabHooks for Recorder {
         }
         // SAFETY: The object stays allocated until the hook returns.
         match unsafe { self.store.look_up(address) } {
-            Lookup::Slot(slot) if mode == Mode::SHALLOW => self.record_shallow(Ip::new(site), slot),
-            Lookup::Slot(slot) => self.record_deep(slot),
+            Lookup::Slot(slot) if mode == Mode::SHALLOW => {
+                record_shallow(&self.store, Ip::new(site), slot)
+            }
+            Lookup::Slot(slot) => record_deep(&self.store, slot),
             // SAFETY: The object is new.
             _ => unsafe { self.record_new(hook, site, address, requested, gfp, mode) },
         }
@@ -83,49 +85,46 @@ impl SlabHooks for Recorder {
     }
 }
 
+#[inline(never)]
+fn record_shallow(store: &Store, site: Ip, slot: Slot<'_>) {
+    match store.stacks().of_site(site) {
+        Some(stack) => record_with(store, stack, slot),
+        None => record_new_site(store, site, slot),
+    }
+}
+
+#[cold]
+#[inline(never)]
+fn record_new_site(store: &Store, site: Ip, slot: Slot<'_>) {
+    match store.intern_site(site, Kind::Slab) {
+        Ok(stack) => record_slowly(store, stack, slot),
+        Err(loss) => store.lose(loss),
+    }
+}
+
+#[inline(never)]
+fn record_deep(store: &Store, slot: Slot<'_>) {
+    match origin::stack_of(store, Mode::PLAIN, Origin::here(None), Kind::Slab) {
+        Ok(stack) => record_with(store, stack, slot),
+        Err(loss) => store.lose(loss),
+    }
+}
+
+#[inline(always)]
+fn record_with(store: &Store, stack: StackId, slot: Slot<'_>) {
+    match store.current_task_quickly() {
+        Some(task) => store.add_object(slot, origin::entry(Mode::PLAIN, stack, task)),
+        None => record_slowly(store, stack, slot),
+    }
+}
+
+#[cold]
+#[inline(never)]
+fn record_slowly(store: &Store, stack: StackId, slot: Slot<'_>) {
+    store.add_object(slot, origin::entry_with(store, Mode::PLAIN, stack));
+}
+
 impl Recorder {
-    #[inline(never)]
-    fn record_shallow(&self, site: Ip, slot: Slot<'_>) {
-        match self.store.stacks().of_site(site) {
-            Some(stack) => self.record_with(stack, slot),
-            None => self.record_new_site(site, slot),
-        }
-    }
-
-    #[cold]
-    #[inline(never)]
-    fn record_new_site(&self, site: Ip, slot: Slot<'_>) {
-        match self.store.intern_site(site, Kind::Slab) {
-            Ok(stack) => self.record_slowly(stack, slot),
-            Err(loss) => self.store.lose(loss),
-        }
-    }
-
-    #[inline(never)]
-    fn record_deep(&self, slot: Slot<'_>) {
-        match self.stack_of(Mode::PLAIN, Origin::here(None), Kind::Slab) {
-            Ok(stack) => self.record_with(stack, slot),
-            Err(loss) => self.store.lose(loss),
-        }
-    }
-
-    #[inline(always)]
-    fn record_with(&self, stack: StackId, slot: Slot<'_>) {
-        match self.store.current_task_quickly() {
-            Some(task) => self
-                .store
-                .add_object(slot, origin::entry(Mode::PLAIN, stack, task)),
-            None => self.record_slowly(stack, slot),
-        }
-    }
-
-    #[cold]
-    #[inline(never)]
-    fn record_slowly(&self, stack: StackId, slot: Slot<'_>) {
-        self.store
-            .add_object(slot, self.entry_with(Mode::PLAIN, stack));
-    }
-
     #[cold]
     #[inline(never)]
     fn remove_traced(&self, address: usize, slot: Slot<'_>) {

@@ -8,9 +8,10 @@ use kernel::prelude::*;
 
 use super::unreadable::{lost_frame, Unreadable};
 use super::vmap;
-use crate::engine::mark::Memory;
+use crate::engine::mark::{Found, Memory};
 use crate::engine::ranges::Span;
 use crate::engine::slots::SlabPage;
+use crate::engine::PAGE_WORDS;
 use crate::store::Records;
 use crate::sys::memory::Pfn;
 use crate::sys::private::Capped;
@@ -71,7 +72,14 @@ impl<'a> Machine<'a> {
     /// before it counts one as lost. It waits only until the first is.
     #[cold]
     #[inline(never)]
-    fn read_again(&self, address: usize, words: &mut [usize], mut miss: Miss) -> bool {
+    fn sift_again(
+        &self,
+        address: usize,
+        count: usize,
+        least: usize,
+        found: &mut [Found; PAGE_WORDS],
+        mut miss: Miss,
+    ) -> usize {
         let mut waits_ms = [1, 10, 100, 400].into_iter();
         while let Some(pfn) = lost_frame(self.records, address, miss) {
             let wait = waits_ms
@@ -85,12 +93,12 @@ impl<'a> Machine<'a> {
                 self.abandoned.store(true, Ordering::Relaxed);
                 break;
             }
-            match read::try_read(address, words) {
-                Ok(()) => return true,
+            match read::sift(address, count, least, found) {
+                Ok(kept) => return kept,
                 Err(again) => miss = again,
             }
         }
-        false
+        0
     }
 }
 
@@ -112,11 +120,15 @@ impl Memory for Machine<'_> {
     }
 
     #[inline(always)]
-    fn read(&self, address: usize, words: &mut [usize]) -> bool {
-        match read::try_read(address, words) {
-            Ok(()) => true,
-            Err(miss) => self.read_again(address, words, miss),
-        }
+    fn sift(
+        &self,
+        address: usize,
+        count: usize,
+        least: usize,
+        found: &mut [Found; PAGE_WORDS],
+    ) -> usize {
+        read::sift(address, count, least, found)
+            .unwrap_or_else(|miss| self.sift_again(address, count, least, found, miss))
     }
 
     fn is_bookkeeping(&self, at: usize, area: Span) -> bool {

@@ -94,22 +94,20 @@ impl<'a> PageRoots<'a> {
         let ram_end = ram.map_or(end, |ram| Pfn::at(ram.end));
         // Unmarked pages up to here may belong to the raw page before them.
         let mut run_end = pfn;
+        let mut page = Page::default();
         for turn in 0usize.. {
             if pfn >= end {
                 break;
             } else if turn % 256 == 255 {
                 task::pause()?;
             }
-            let page = match read::descriptor(pfn) {
-                Ok(page) => page,
-                Err(miss) => {
-                    if miss == Miss::Failed {
-                        self.machine.lose_root(pfn);
-                    }
-                    pfn = pfn.plus(1);
-                    continue;
+            if let Err(miss) = read::descriptor(pfn, &mut page) {
+                if miss == Miss::Failed {
+                    self.machine.lose_root(pfn);
                 }
-            };
+                pfn = pfn.plus(1);
+                continue;
+            }
             let pages = page.pages(pfn).min(ram_end.0 - pfn.0);
             let contents = Span::new(pfn.address(), pages * PAGE_SIZE);
             let usage = Use::of(&page);

@@ -11,8 +11,7 @@ use super::unreadable::Unreadable;
 use super::Marker;
 use crate::budget::{self, Claim};
 use crate::engine::mark::{Gray, Link, List as _};
-use crate::engine::record::Record;
-use crate::engine::PAGE_WORDS;
+use crate::engine::record::{Record, Summary};
 use crate::store::{Marking, Object, Space, Walk};
 use crate::sys::crew;
 use crate::sys::private::{self, Capped, List};
@@ -61,7 +60,7 @@ pub(super) fn run<R>(
     let survey = Survey::new(walk)?;
     let claim = Claim::up_to(wanted);
     let machine = Machine::new(walk, options.unreadable, claim.bytes() / lists);
-    let mut buffer = private::zeroed::<[usize; PAGE_WORDS]>()?;
+    let mut buffer = private::zeroed()?;
     let mut marker = Marker::new(&machine, survey.index(), &mut buffer, explains);
     let (survey, machine) = (&survey, &machine);
     let roots = Roots {
@@ -185,7 +184,11 @@ impl<'a> Whites<'a> {
         };
         match &self.few {
             Some(few) => few.iter().copied().try_for_each(visit),
-            None => self.walk.for_each_object(Record::is_white, &mut visit),
+            None => self.walk.for_each_object_in(
+                |records| Summary::of(records).may_have_white(),
+                Record::is_white,
+                &mut visit,
+            ),
         }
     }
 }

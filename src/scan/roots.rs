@@ -20,7 +20,6 @@ use super::{stacks, Marker};
 use crate::engine::mark::{Holder, List as _, LARGE};
 use crate::engine::ranges::Span;
 use crate::engine::record::{Flags, Record};
-use crate::engine::PAGE_WORDS;
 use crate::store::{Space, Walk};
 use crate::sys::crew;
 use crate::sys::private::{self, List};
@@ -145,7 +144,7 @@ impl Roots<'_> {
         let read = AtomicUsize::new(0);
         let help = || {
             // Without memory, it leaves its share to the others.
-            let Ok(mut buffer) = private::zeroed::<[usize; PAGE_WORDS]>() else {
+            let Ok(mut buffer) = private::zeroed() else {
                 return Ok(());
             };
             let mut marker = Marker::new(self.machine, self.survey.index(), &mut buffer, false);

@@ -12,7 +12,7 @@ use super::survey::Survey;
 use super::{vmap, Marker};
 use crate::engine::mark::List as _;
 use crate::engine::ranges::Span;
-use crate::engine::record::Record;
+use crate::engine::record::{Record, Summary};
 use crate::engine::{PAGE_SIZE, PAGE_WORDS, WORD};
 use crate::store::{Records, Space, Walk};
 use crate::sys::constants::KFENCE_OBJECTS;
@@ -117,15 +117,22 @@ impl<'a> SlabRoots<'a> {
         self.last_cache.map(|(_, shape)| shape)
     }
 
-    fn count_judged(&self, slab: Span) -> usize {
-        let in_page = |page: Span| {
+    /// Whether each of the slab's `count` objects is tracked and judged.
+    fn is_all_judged(&self, slab: Span, count: usize) -> bool {
+        let mut judged = 0;
+        for page in slab.pieces(PAGE_SIZE) {
             let records = self.records.slab_records(Pfn::at(page.start));
-            records
-                .iter()
-                .take_while(|record| record.is_judged())
-                .count()
-        };
-        slab.pieces(PAGE_SIZE).map(in_page).sum()
+            // A page may have one place more than it has objects.
+            let records = match records {
+                [rest @ .., last] if last.head().is_none() => rest,
+                all => all,
+            };
+            if !Summary::of(records).are_all_judged() {
+                return false;
+            }
+            judged += records.len();
+        }
+        judged == count
     }
 
     /// `slab` begins with `page`.
@@ -139,7 +146,7 @@ impl<'a> SlabRoots<'a> {
             (self.survey.sheaves.free_in(slab)).map(|object| (object - slab.start) / shape.stride);
         let mut free = shape.free_list(page, slab).chain(in_sheaves).peekable();
         // Full of tracked objects, as most slabs come to be. Only KASAN hides free ones among them.
-        if free.peek().is_none() && !cfg!(CONFIG_KASAN) && self.count_judged(slab) == count {
+        if free.peek().is_none() && !cfg!(CONFIG_KASAN) && self.is_all_judged(slab, count) {
             return Ok(());
         }
         let is_free = &mut self.is_free[..count];

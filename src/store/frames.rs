@@ -59,6 +59,11 @@ impl Frame {
         self.word().load(Ordering::Relaxed) == 0
     }
 
+    #[inline(always)]
+    pub(super) fn are_empty(frames: &[Self]) -> bool {
+        (frames.iter()).fold(0, |any, frame| any | frame.word().load(Ordering::Relaxed)) == 0
+    }
+
     /// The cell that `word` points to, if it has this tag.
     #[inline(always)]
     pub(super) fn cell(word: u64, tag: Tag) -> Option<usize> {

@@ -77,16 +77,19 @@ impl Walk<'_> {
         mut visit: impl FnMut(Pfn, &'a Frame, Contents<'a>) -> Result,
     ) -> Result {
         const BETWEEN_PAUSES: usize = 512;
+        const GROUP: usize = 16;
         for (first, frames) in self.frames.sections() {
             for (batch, frames) in frames.chunks(BETWEEN_PAUSES).enumerate() {
                 task::pause()?;
-                for (index, frame) in frames.iter().enumerate() {
-                    if !frame.is_empty() {
-                        visit(
-                            first.plus(batch * BETWEEN_PAUSES + index),
-                            frame,
-                            frame.contents(self),
-                        )?;
+                for (group, frames) in frames.chunks_exact(GROUP).enumerate() {
+                    if Frame::are_empty(frames) {
+                        continue;
+                    }
+                    let first = first.plus(batch * BETWEEN_PAUSES + group * GROUP);
+                    for (index, frame) in frames.iter().enumerate() {
+                        if !frame.is_empty() {
+                            visit(first.plus(index), frame, frame.contents(self))?;
+                        }
                     }
                 }
             }
@@ -100,11 +103,22 @@ impl Walk<'_> {
     #[inline(always)]
     pub(crate) fn for_each_object<'a>(
         &'a self,
+        wanted: impl FnMut(&Record) -> bool,
+        visit: impl FnMut(Object<'a>) -> Result,
+    ) -> Result {
+        self.for_each_object_in(|_| true, wanted, visit)
+    }
+
+    /// Like [`Self::for_each_object`], in the slab pages whose records `is_worth_a_look` picks.
+    #[inline(always)]
+    pub(crate) fn for_each_object_in<'a>(
+        &'a self,
+        is_worth_a_look: impl Fn(&[Record]) -> bool,
         mut wanted: impl FnMut(&Record) -> bool,
         mut visit: impl FnMut(Object<'a>) -> Result,
     ) -> Result {
         self.for_each_frame(|pfn, _, contents| match contents {
-            Contents::Slab(geometry, records) => {
+            Contents::Slab(geometry, records) if is_worth_a_look(records) => {
                 for (index, record) in records.iter().enumerate() {
                     if wanted(record) {
                         let address = geometry.start(pfn.address(), index);

@@ -10,7 +10,8 @@ impl Pfn {
     /// A copy of its descriptor, if it is online. Any context.
     #[inline(always)]
     pub(crate) fn page(self) -> Option<Page> {
-        read::descriptor(self).ok()
+        let mut page = Page::default();
+        read::descriptor(self, &mut page).ok().map(|()| page)
     }
 
     /// The first frame of the compound page that this is part of, and that one's descriptor.
@@ -44,6 +45,7 @@ pub(crate) enum Fact {
 }
 
 /// A copy of a `struct page`.
+#[derive(Default)]
 pub(crate) struct Page(pub(super) glue::kml_page);
 
 impl Page {

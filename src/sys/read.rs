@@ -16,7 +16,6 @@
 //!
 //! What the kernel itself hands to a hook, such as the cache of a new object, is read plainly.
 
-use core::mem::MaybeUninit;
 use core::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize, Ordering};
 
 use kernel::prelude::*;
@@ -25,8 +24,12 @@ use super::cpu::IrqsOff;
 use super::memory::{self, Pfn, Region};
 use super::page::{Fact, Page};
 use super::{faults, glue};
+use crate::engine::mark::Found;
 use crate::engine::ranges::Span;
-use crate::engine::{PAGE_SIZE, WORD};
+use crate::engine::{is_in_one_page, PAGE_SIZE, PAGE_WORDS, WORD};
+
+// SAFETY: It holds only integers.
+unsafe impl Zeroable for Found {}
 
 /// Why memory was not read.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -103,10 +106,10 @@ impl Drop for Rules {
 
 /// What a copy from `address` came to.
 #[cold]
-fn miss_of(result: glue::kml_copy, address: usize) -> Miss {
-    match result {
-        glue::KML_COPY_DECLINED => Miss::Absent,
-        glue::KML_COPY_MEMORY_ERROR => {
+fn miss_of(result: isize, address: usize) -> Miss {
+    match result as glue::kml_read {
+        glue::KML_READ_DECLINED => Miss::Absent,
+        glue::KML_READ_MEMORY_ERROR => {
             // From now on, each page is looked for among those that have failed.
             IS_PLAIN.store(false, Ordering::Relaxed);
             Pfn::behind(address).into_iter().for_each(faults::note);
@@ -116,19 +119,16 @@ fn miss_of(result: glue::kml_copy, address: usize) -> Miss {
     }
 }
 
-/// A copy of a frame's descriptor.
+/// Copies a frame's descriptor.
 #[inline(always)]
-pub(crate) fn descriptor(pfn: Pfn) -> Result<Page, Miss> {
+pub(crate) fn descriptor(pfn: Pfn, page: &mut Page) -> Result<(), Miss> {
     if faults::count() > 0 && Pfn::behind(pfn.descriptor()).is_some_and(faults::has) {
         return Err(Miss::Failed);
     }
-    let mut page = MaybeUninit::uninit();
-    // SAFETY: This checks that the frame is online, and fills `page` in if it says that it did.
-    unsafe {
-        match glue::kml_page(pfn.0, page.as_mut_ptr()) {
-            glue::KML_COPY_DONE => Ok(Page(page.assume_init())),
-            result => Err(miss_of(result, pfn.descriptor())),
-        }
+    // SAFETY: This checks that the frame is online, and `page` is valid for writing.
+    match unsafe { glue::kml_page(pfn.0, &mut page.0) } {
+        0 => Ok(()),
+        result => Err(miss_of(result, pfn.descriptor())),
     }
 }
 
@@ -136,7 +136,8 @@ pub(crate) fn descriptor(pfn: Pfn) -> Result<Page, Miss> {
 fn admit(address: usize) -> Result<usize, Miss> {
     let pfn = Pfn::behind(address).ok_or(Miss::Absent)?;
     let direct = pfn.address().wrapping_add(address % PAGE_SIZE);
-    let page = descriptor(pfn)?;
+    let mut page = Page::default();
+    descriptor(pfn, &mut page)?;
     let is_in = |[start, end]: &[AtomicUsize; 2]| {
         (start.load(Ordering::Relaxed)..end.load(Ordering::Relaxed)).contains(&direct)
     };
@@ -162,48 +163,90 @@ pub(crate) fn is_ram(address: usize) -> bool {
     admit(address) != Err(Miss::Absent)
 }
 
-/// Copies aligned words from within one page, at any kernel address.
+/// Has one of two functions of the glue read `count` words, and gives its result.
+///
+/// `ordinary` checks the page for itself, and declines any that [`admit`] might refuse. `admitted`
+/// is given the place in the direct map.
 #[inline(always)]
-pub(crate) fn try_read(address: usize, words: &mut [usize]) -> Result<(), Miss> {
-    // That one page is all that is checked.
-    let room = (PAGE_SIZE - address % PAGE_SIZE) / WORD;
-    let result = match words.len() <= room && IS_PLAIN.load(Ordering::Relaxed) {
-        // SAFETY: `words` is valid for writing that many, and they are in the page that the glue
-        // checks. It declines any page that `admit` might refuse.
-        true => unsafe { glue::kml_copy_ordinary(words.as_mut_ptr().cast(), address, words.len()) },
-        false => glue::KML_COPY_DECLINED,
-    };
-    match result {
-        glue::KML_COPY_DONE => Ok(()),
-        _ => read_with_care(result, address, words),
-    }
-}
-
-/// For what the shortcut did not copy, with this `result`.
-#[inline(never)]
-fn read_with_care(
-    mut result: glue::kml_copy,
+fn access(
     address: usize,
-    words: &mut [usize],
-) -> Result<(), Miss> {
-    if size_of_val(words) > PAGE_SIZE - address % PAGE_SIZE {
+    count: usize,
+    ordinary: impl FnOnce() -> isize,
+    admitted: impl FnOnce(usize) -> isize,
+) -> Result<usize, Miss> {
+    const DECLINED: isize = glue::KML_READ_DECLINED as isize;
+
+    /// The count, or a negative one and the cause: a pair is returned in registers.
+    #[cold]
+    #[inline(never)]
+    fn with_care(
+        mut result: isize,
+        address: usize,
+        admitted: impl FnOnce(usize) -> isize,
+    ) -> (isize, Miss) {
+        if result == DECLINED {
+            let _no_pause = IrqsOff::new();
+            match admit(address) {
+                Ok(direct) => result = admitted(direct),
+                Err(miss) => return (DECLINED, miss),
+            }
+        }
+        (
+            result,
+            if result < 0 {
+                miss_of(result, address)
+            } else {
+                Miss::Absent
+            },
+        )
+    }
+
+    // Only one page is checked.
+    if !is_in_one_page(address, count) {
         return Err(Miss::Barred);
-    } else if result == glue::KML_COPY_DECLINED {
-        let _no_pause = IrqsOff::new();
-        let direct = admit(address)?;
-        // SAFETY: `words` is valid for writing that many, and they are in the page just admitted.
-        result = unsafe { glue::kml_copy(words.as_mut_ptr().cast(), direct, words.len()) };
     }
-    match result {
-        glue::KML_COPY_DONE => Ok(()),
-        _ => Err(miss_of(result, address)),
-    }
+    let result = match IS_PLAIN.load(Ordering::Relaxed) {
+        true => ordinary(),
+        false => DECLINED,
+    };
+    usize::try_from(result).or_else(|_| {
+        let (result, miss) = with_care(result, address, admitted);
+        usize::try_from(result).map_err(|_| miss)
+    })
 }
 
-/// Like [`try_read`], where the cause of a failure does not matter.
+/// Copies aligned words from within one page, at any kernel address.
 #[inline(never)]
 pub(crate) fn read(address: usize, words: &mut [usize]) -> bool {
-    try_read(address, words).is_ok()
+    let (to, count) = (words.as_mut_ptr().cast(), words.len());
+    // SAFETY: `words` is valid for writing that many, and `access` has their page checked.
+    unsafe {
+        let ordinary = || glue::kml_copy_ordinary(to, address, count);
+        access(address, count, ordinary, move |direct| {
+            glue::kml_copy(to, direct, count)
+        })
+        .is_ok()
+    }
+}
+
+/// Like [`read`], but keeps only those of `count` words that are at least `least`, and gives
+/// their number.
+#[inline(always)]
+pub(crate) fn sift(
+    address: usize,
+    count: usize,
+    least: usize,
+    found: &mut [Found; PAGE_WORDS],
+) -> Result<usize, Miss> {
+    let to = found.as_mut_ptr().cast();
+    // SAFETY: `found` has room for a whole page of words, each with its address, as the glue lays
+    // them out. `access` has their page checked.
+    unsafe {
+        let ordinary = || glue::kml_sift_ordinary(to, address, count, least);
+        access(address, count, ordinary, move |direct| {
+            glue::kml_sift(to, direct, count, least, address)
+        })
+    }
 }
 
 /// Like [`read`], for aligned words that may lie across pages.

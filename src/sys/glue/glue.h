@@ -152,19 +152,21 @@ struct kml_page {
 	unsigned long head;	/* the first frame of its compound page */
 	unsigned int facts;
 	unsigned int order;	/* of a buddy or compound head */
+} __attribute__((aligned(16)));
+
+/* Why a read failed. The last two are the numbers of the traps, negated. */
+enum kml_read {
+	KML_READ_DECLINED	= -1,
+	KML_READ_FAULT		= -14,
+	KML_READ_MEMORY_ERROR	= -18,
 };
 
-enum kml_copy {
-	KML_COPY_DONE,
-	KML_COPY_DECLINED,
-	/* These are the numbers of the traps. */
-	KML_COPY_FAULT		= 14,
-	KML_COPY_MEMORY_ERROR	= 18,
-};
-
-enum kml_copy kml_copy(void *to, unsigned long from, unsigned long words);
-enum kml_copy kml_copy_ordinary(void *to, unsigned long from, unsigned long words);
-enum kml_copy kml_page(unsigned long pfn, struct kml_page *page);
+long kml_copy(void *to, unsigned long from, unsigned long words);
+long kml_copy_ordinary(void *to, unsigned long from, unsigned long words);
+long kml_sift(void *to, unsigned long from, unsigned long words, unsigned long least,
+	      unsigned long known_as);
+long kml_sift_ordinary(void *to, unsigned long from, unsigned long words, unsigned long least);
+long kml_page(unsigned long pfn, struct kml_page *page);
 void kml_guard_unplugging(_Bool on);
 _Bool kml_is_encrypted_guest(void);
 _Bool kml_is_tdx_host(void);

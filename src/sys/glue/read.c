@@ -12,67 +12,103 @@
 #include "glue.h"
 #include "private.h"
 
-static_assert(KML_COPY_MEMORY_ERROR == X86_TRAP_MC && KML_COPY_FAULT == X86_TRAP_PF);
-
-/* After a fault or a machine check, this goes on at label 9 with the trap's number in %eax. */
-#define LOAD(from, to) \
-	"1: mov " from ", " to "\n" _ASM_EXTABLE_TYPE(1b, 9f, EX_TYPE_FAULT_MCE_SAFE)
-#define SOURCE(n) #n "*8(%[from],%[at],8)"
-#define TARGET(n) #n "*8(%[to],%[at],8)"
-#define MOVE_TWO(m, n) \
-	LOAD(SOURCE(m), "%[one]") LOAD(SOURCE(n), "%[other]") \
-	"mov %[one], " TARGET(m) "\n mov %[other], " TARGET(n) "\n"
+static_assert(KML_READ_MEMORY_ERROR == -X86_TRAP_MC && KML_READ_FAULT == -X86_TRAP_PF);
 
 /*
- * Copies aligned words, last first, even those that KASAN forbids to ordinary code.
+ * One aligned word, even one that KASAN forbids to ordinary code. After a fault or a machine check,
+ * this goes on at label 9 with the trap's number in %eax.
  *
  * Some processors cannot recover from an error in a string instruction, or read ahead into the
- * next page. copy_mc_to_kernel() knows those, but on others it may use a plain memcpy(), and it
+ * next page-> copy_mc_to_kernel() knows those, but on others it may use a plain memcpy(), and it
  * does not tell a memory error from a fault.
  */
-static __always_inline enum kml_copy copy(void *to, unsigned long from, unsigned long words)
-{
-	unsigned long one, other;
-	unsigned int trap = 0;
+#define LOAD(from, to) \
+	"1: mov " from ", " to "\n" _ASM_EXTABLE_TYPE(1b, 9f, EX_TYPE_FAULT_MCE_SAFE)
 
-	asm volatile("sub $8, %[at]\n jb 3f\n"
-		     "2:" MOVE_TWO(7, 6) MOVE_TWO(5, 4) MOVE_TWO(3, 2) MOVE_TWO(1, 0)
-		     "sub $8, %[at]\n jae 2b\n"
-		     "3: add $8, %[at]\n jz 9f\n"
-		     "4:" LOAD(SOURCE(-1), "%[one]") "mov %[one], " TARGET(-1) "\n"
-		     "dec %[at]\n jnz 4b\n"
-		     "9:"
-		     : "+&a"(trap), [at] "+&r"(words), [one] "=&r"(one), [other] "=&r"(other)
-		     : [from] "r"(from), [to] "r"(to) : "memory");
-	return trap;
+/* Does STEP(n) for the word n from %[at], which counts up from minus their number to zero. */
+#define FOR_EACH_WORD(STEP)								\
+	"add $8, %[at]\n jg 3f\n"							\
+	"2:" STEP(-8) STEP(-7) STEP(-6) STEP(-5) STEP(-4) STEP(-3) STEP(-2) STEP(-1)	\
+	"add $8, %[at]\n jle 2b\n"							\
+	"3: sub $8, %[at]\n jz 9f\n"							\
+	"4:" STEP(0) "inc %[at]\n jnz 4b\n"						\
+	"9:"
+#define WORD(n, end) #n "*8(%[" #end "],%[at],8)"
+
+#define COPY(n) LOAD(WORD(n, from), "%[word]") "mov %[word], " WORD(n, to) "\n"
+
+static __always_inline long copy(void *to, unsigned long from, unsigned long words)
+{
+	long trap = 0, at = -words, word;
+
+	asm volatile(FOR_EACH_WORD(COPY)
+		     : "+&a"(trap), [at] "+&r"(at), [word] "=&r"(word)
+		     : [from] "r"(from + 8 * words), [to] "r"(to + 8 * words) : "memory");
+	return -trap;
 }
 
-enum kml_copy kml_copy(void *to, unsigned long from, unsigned long words)
+#define SIFT(n)										\
+	LOAD(WORD(n, from), "%[word]") "cmp %[least], %[word]\n jb 5f\n"		\
+	"mov %[word], (%[next])\n lea " WORD(n, known_as) ", %[word]\n"			\
+	"mov %[word], 8(%[next])\n add $16, %[next]\n 5:"
+
+static __always_inline long sift(void *to, unsigned long from, unsigned long words,
+				 unsigned long least, unsigned long known_as)
 {
-	return copy(to, from, words);
+	long trap = 0, at = -words, word;
+	void *next = to;
+
+	asm volatile(FOR_EACH_WORD(SIFT)
+		     : "+&a"(trap), [at] "+&r"(at), [word] "=&r"(word), [next] "+&r"(next)
+		     : [from] "r"(from + 8 * words), [known_as] "r"(known_as + 8 * words), [least] "r"(least)
+		     : "memory");
+	return unlikely(trap) ? -trap : (unsigned long)(next - to) / 16;
 }
 
 /*
- * Copies from an online page that is neither reserved, poisoned nor given up. It declines all
- * else, and any address that is not in the direct map, for which there is no such frame.
+ * Whether this is the direct map of an online page that is neither reserved, poisoned nor given
+ * up. Any other address gives the number of a frame that does not exist.
  */
-enum kml_copy kml_copy_ordinary(void *to, unsigned long from, unsigned long words)
+static __always_inline bool is_ordinary(unsigned long address)
 {
-	unsigned long pfn = (from - PAGE_OFFSET) >> PAGE_SHIFT, flags;
+	unsigned long pfn = (address - PAGE_OFFSET) >> PAGE_SHIFT, flags;
 	struct page *page = pfn_to_page(pfn);
 	unsigned int trap = 0, type;
 
-	guard(preempt)();
-	if (!online_section(__pfn_to_section(pfn)))
-		return KML_COPY_DECLINED;
+	if (unlikely(!online_section(__pfn_to_section(pfn))))
+		return false;
 	asm volatile(LOAD("%[flags_at]", "%[flags]") LOAD("%[type_at]", "%[type]") "9:"
 		     : "+&a"(trap), [flags] "=&r"(flags), [type] "=&r"(type)
 		     : [flags_at] "m"(page->flags), [type_at] "m"(page->page_type));
-	type >>= 24;
-	if (trap || flags & (BIT(PG_reserved) | __PG_HWPOISON) ||
-	    type == PGTY_offline || type == PGTY_unaccepted)
-		return KML_COPY_DECLINED;
+	/* Only an encrypted guest has unaccepted pages, and it does not come this way. */
+	return likely(!trap && !(flags & (BIT(PG_reserved) | __PG_HWPOISON)) && type >> 24 != PGTY_offline);
+}
+
+long kml_copy(void *to, unsigned long from, unsigned long words)
+{
 	return copy(to, from, words);
+}
+
+long kml_copy_ordinary(void *to, unsigned long from, unsigned long words)
+{
+	guard(preempt)();
+	return is_ordinary(from) ? copy(to, from, words) : KML_READ_DECLINED;
+}
+
+/*
+ * Stores each word that is at least @least, and after it its address, counted from @known_as.
+ * Returns how many there are.
+ */
+long kml_sift(void *to, unsigned long from, unsigned long words, unsigned long least,
+	      unsigned long known_as)
+{
+	return sift(to, from, words, least, known_as);
+}
+
+long kml_sift_ordinary(void *to, unsigned long from, unsigned long words, unsigned long least)
+{
+	guard(preempt)();
+	return is_ordinary(from) ? sift(to, from, words, least, from) : KML_READ_DECLINED;
 }
 
 static unsigned int type_facts(const struct page *page)
@@ -96,68 +132,67 @@ static unsigned int type_facts(const struct page *page)
 }
 
 /* The page may change at any time, so all facts are taken from one copy. */
-enum kml_copy kml_page(unsigned long pfn, struct kml_page *out)
+long kml_page(unsigned long pfn, struct kml_page *out)
 {
-	struct page *live, page, second;
-	enum kml_copy result;
+	struct page *live, *page = (struct page *)out->words, second;
+	long result;
 	unsigned long flags;
 	unsigned int facts;
 
-	static_assert(sizeof(page) == sizeof(out->words));
+	static_assert(sizeof(*page) == sizeof(out->words) && __alignof__(*page) <= __alignof__(*out));
 	guard(preempt)();
 	live = pfn_to_online_page(pfn);
 	if (!live)
-		return KML_COPY_DECLINED;
-	result = copy(&page, (unsigned long)live, sizeof(page) / sizeof(long));
+		return KML_READ_DECLINED;
+	result = copy(page, (unsigned long)live, ARRAY_SIZE(out->words));
 	/* A head's order is in the next descriptor, which must prove readable too. */
-	if (!result && page.flags.f & BIT(PG_head))
-		result = copy(&second, (unsigned long)(live + 1), sizeof(page) / sizeof(long));
+	if (!result && page->flags.f & BIT(PG_head))
+		result = copy(&second, (unsigned long)(live + 1), ARRAY_SIZE(out->words));
 	if (result)
 		return result;
-	memcpy(out->words, &page, sizeof(page));
-	flags = page.flags.f;
+	flags = page->flags.f;
 
-	facts = type_facts(&page);
-	if (page_ref_count(&page))
+	facts = type_facts(page);
+	if (page_ref_count(page))
 		facts |= KML_PAGE_REFERENCED;
 	if (flags & BIT(PG_reserved))
 		facts |= KML_PAGE_RESERVED;
 	if (flags & BIT(PG_head))
 		facts |= KML_PAGE_HEAD;
-	if (PageTail(&page))
+	if (PageTail(page))
 		facts |= KML_PAGE_TAIL;
 	if (flags & __PG_HWPOISON)
 		facts |= KML_PAGE_POISONED;
 	if (flags & (BIT(PG_lru) | BIT(PG_swapbacked) | BIT(PG_unevictable)))
 		facts |= KML_PAGE_USER;
-	if (page.mapping)
+	if (page->mapping)
 		facts |= KML_PAGE_MAPPING;
 	if (flags & (BIT(PG_locked) | BIT(PG_uptodate) | BIT(PG_dirty)))
 		facts |= KML_PAGE_FILE_STATE;
-	if (page.private == PRIVATE_MARK)
+	if (page->private == PRIVATE_MARK)
 		facts |= KML_PAGE_PRIVATE;
 
 	out->facts = facts;
 	out->head = facts & KML_PAGE_TAIL ? page_to_pfn(compound_head(live)) : pfn;
 	out->list = (unsigned long)&live->lru;
 	if (facts & KML_PAGE_BUDDY)
-		out->order = page.private;
+		out->order = page->private;
 	else if (facts & KML_PAGE_HEAD)
 		out->order = data_race(compound_order(live));
 	else
 		out->order = 0;
-	return KML_COPY_DONE;
+	return 0;
 }
 
-/* Each copy has preemption off from its check to its end, so this outlasts those in progress. */
-static int wait_for_copies(struct notifier_block *block, unsigned long state, void *data)
+/* Each read has preemption off from its check to its end, so this outlasts those in progress. */
+static int wait_for_reads(struct notifier_block *block, unsigned long state, void *data)
 {
 	if (state == MEM_OFFLINE)
 		synchronize_rcu();
 	return NOTIFY_DONE;
 }
 
-static struct notifier_block unplugging __maybe_unused = { .notifier_call = wait_for_copies };
+static struct notifier_block unplugging __maybe_unused = { .notifier_call = wait_for_reads };
 
 void kml_guard_unplugging(bool on)
 {

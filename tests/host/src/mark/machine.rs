@@ -9,7 +9,7 @@ use std::ops::Deref;
 use super::heap::*;
 use super::model::has;
 use crate::engine::geometry::Geometry;
-use crate::engine::mark::{Gray, Holder, Index, Link, List, Marker, Memory, Region, Unit};
+use crate::engine::mark::{Found, Gray, Holder, Index, Link, List, Marker, Memory, Region, Unit};
 use crate::engine::ranges::Span;
 use crate::engine::record::{Flags, Record};
 use crate::engine::slots::SlabPage;
@@ -95,8 +95,8 @@ impl Memory for Machine<'_> {
         (self.geometries.contains_key(&number)).then_some(Page(self, number))
     }
 
-    fn read(&self, address: usize, words: &mut [usize]) -> bool {
-        let span = Span::new(address, size_of_val(words));
+    fn sift(&self, address: usize, count: usize, least: usize, found: &mut [Found; PAGE_WORDS]) -> usize {
+        let span = Span::new(address, count * WORD);
         assert!(
             address % WORD == 0 && address % PAGE_SIZE + span.size() <= PAGE_SIZE,
             "{span:x?}"
@@ -106,11 +106,12 @@ impl Memory for Machine<'_> {
             self.records[object].retire();
         }
         // Even a read that fails fills the buffer, so that any use of it shows.
-        words.fill(0);
-        for (at, &word) in self.heap.words.range(span.start..span.end) {
-            words[(at - address) / WORD] = word;
+        let words = (span.start..span.end).step_by(WORD).map(|at| Found { word: self.heap.words.get(&at).copied().unwrap_or(0), at });
+        let kept = (found.iter_mut().zip(words.filter(|found| found.word >= least))).map(|(place, found)| *place = found).count();
+        match self.heap.unreadable_pages.contains(&(address / PAGE_SIZE)) {
+            true => 0,
+            false => kept,
         }
-        !self.heap.unreadable_pages.contains(&(address / PAGE_SIZE))
     }
 
     fn is_bookkeeping(&self, at: usize, _area: Span) -> bool {
@@ -192,7 +193,7 @@ impl<'a> Machine<'a> {
 
     /// Hands `work` a marker that has seen nothing yet.
     pub fn with_marker<R>(&self, explain: bool, work: impl FnOnce(Marker<'_, Self>) -> R) -> R {
-        self.with_index(|index| work(Marker::new(self, index, &mut [0; PAGE_WORDS], explain)))
+        self.with_index(|index| work(Marker::new(self, index, &mut [Found::default(); PAGE_WORDS], explain)))
     }
 
     fn keep_all(&self, marker: &mut Marker<'_, Self>) -> Result<(), Stop> {
@@ -208,7 +209,7 @@ impl<'a> Machine<'a> {
         self.with_index(|index| {
             let mut large = Vec::new();
             for cpu in 0..cpus {
-                let buffer = &mut [0; PAGE_WORDS];
+                let buffer = &mut [Found::default(); PAGE_WORDS];
                 let mut marker = Marker::new(self, index, buffer, false);
                 marker.put_off_large();
                 self.keep_all(&mut marker)?;
@@ -218,7 +219,7 @@ impl<'a> Machine<'a> {
                 large.extend(marker.take_large().0);
             }
             for &span in &large {
-                Marker::new(self, index, &mut [0; PAGE_WORDS], false)
+                Marker::new(self, index, &mut [Found::default(); PAGE_WORDS], false)
                     .root(span, Holder::Unknown)?;
             }
             Ok(large)
