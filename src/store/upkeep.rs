@@ -123,11 +123,11 @@ impl Job for Tidy {
             let work = clock::cpu_time_of(|| _ = alone(store, collect));
             collections.fetch_add(1, Ordering::Relaxed);
             // Any user can keep a table crowded for good, and then this is all in vain.
-            collecting.spend(
-                clock::nanoseconds(),
-                work,
-                if is_crowded() { 100 } else { 10 },
-            );
+            let (work, parts) = match is_crowded() {
+                true => (work.max(100_000_000), 100),
+                false => (work, 10),
+            };
+            collecting.spend(clock::nanoseconds(), work, parts);
         }
         if is_rested(trimming) && store.pool.is_worth_trimming() {
             let trim = |_: &Walk<'_>| {

@@ -161,6 +161,17 @@ test_misuse_is_logged_and_changes_nothing() {
 	assert_reported lost
 }
 
+test_misuse_logs_an_address_only_if_root_asks() {
+	load_detector
+	use_fixture annotated
+	step misuse 1 0
+	logged 'kmemleak_not_leak: unknown object' || fail "nothing was logged"
+	assert_lacks "$(kernel_log)" 0xff
+	set_parameter verbose 1
+	step misuse 1 0
+	assert_contains "$(kernel_log)" "unknown object at $(printf %#x $(($(addresses lost | tail -n1) + 8)))"
+}
+
 test_annotated_driver_works_before_the_detector_loads_and_after_it_unloads() {
 	use_fixture annotated
 	step not_leak

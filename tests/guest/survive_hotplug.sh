@@ -143,3 +143,27 @@ test_balloon_inflates_and_deflates_during_scans() {
 	stop_scanning
 	assert_unharmed
 }
+
+# Unplugged blocks are out of the guest's reach, though they lie amid memory that is online.
+# kernel: stock
+# append: memhp_default_state=online
+# qemu: -m slots=2,maxmem=4G -object memory-backend-memfd,id=spare,size=512M,share=on -device virtio-mem-pci,id=elastic,memdev=spare,dynamic-memslots=on,unplugged-inaccessible=on -chardev socket,id=monitor,path=/run/monitor.sock,server=on,wait=off -mon monitor -chardev socket,id=port,path=/run/monitor.sock -device virtserialport,chardev=port,nr=2
+# suite: long soak-stock
+test_virtio_mem_grows_and_shrinks_during_scans() {
+	local turn total
+	modprobe virtio_mem
+	begin
+	total=$(total_mib)
+	keep_scanning
+	for ((turn = $(scaled 3 20); turn > 0; turn--)); do
+		monitor qom-set elastic requested-size 300M
+		eventually 120 total_is -ge $((total + 300))
+		head -c 100M /dev/zero >"$TMP/file"
+		rm "$TMP/file"
+		monitor qom-set elastic requested-size 200M
+		eventually 120 total_is -le $((total + 200))
+	done
+	stop_scanning
+	assert_eq "$(statistic unreadable_roots)" 0 "roots that could not be read"
+	assert_unharmed
+}

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering;
 
-use crate::engine::record::{Entry, Flags, Head, NameId, Record, StackId, Stamp};
+use crate::engine::record::{Entry, Flags, Head, NameId, Note, Record, StackId, Stamp};
 use crate::seeds::{for_each_seed, pick};
 
 const FLAGS: [Flags; 7] = [
@@ -160,5 +160,59 @@ fn sorting_restores_the_order_of_allocation_while_both_counters_wrap() {
             |items, key| items.sort_unstable_by_key(key),
         );
         assert_eq!(stamps, in_order);
+    });
+}
+
+#[test]
+fn a_note_replaces_only_the_task_and_only_of_its_own_object() {
+    for_each_seed(500, |rng| {
+        let (stack, flags) = (StackId(rng.u32(..=StackId::MAX)), pick(rng, &FLAGS));
+        let head = Head::new(
+            stack,
+            NameId(rng.u32(..=NameId::MAX)),
+            rng.u32(..=MAX_PID),
+            flags,
+        );
+        let (record, stamp) = (Record::default(), Stamp(rng.u64(..)));
+        record.publish(Entry { head, stamp });
+        let note = Some(Note {
+            state: rng.u32(..1 << Note::STATE_BITS),
+            checksum: Note::shorten(rng.u32(..)),
+        });
+
+        record.set_note(Stamp(!stamp.0), note);
+        assert_eq!((record.head(), head.note()), (Some(head), None));
+        record.set_note(stamp, note);
+        let noted = record.head().unwrap();
+        assert_eq!(
+            (noted.note(), noted.name(), noted.pid()),
+            (note, NameId::UNKNOWN, 0)
+        );
+        record.set_note(stamp, None);
+        assert_eq!(
+            record.head(),
+            Some(Head::new(stack, NameId::UNKNOWN, 0, flags))
+        );
+    });
+}
+
+#[test]
+fn a_summary_agrees_with_a_test_of_each_record() {
+    for_each_seed(2000, |rng| {
+        let usual = pick(rng, &[Flags::NONE, Flags::REACHED]);
+        let records: Vec<Record> = (0..rng.usize(..40))
+            .map(|_| match rng.u32(..60) {
+                0 => Record::default(),
+                1 => live(pick(rng, &FLAGS)),
+                _ => live(usual),
+            })
+            .collect();
+        let summary = crate::engine::record::Summary::of(&records);
+        assert_eq!(
+            summary.are_all_judged(),
+            records.iter().all(Record::is_judged)
+        );
+        assert!(summary.may_have_white() || !records.iter().any(Record::is_white));
+        assert!(!summary.may_have_white() || !records.iter().all(Record::is_reached));
     });
 }

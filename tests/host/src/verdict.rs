@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-use crate::engine::record::Stamp;
-use crate::engine::verdict::{Finding, History, Rules};
+use crate::engine::record::{Note, Stamp};
+use crate::engine::verdict::{Finding, History, Judge, Rules};
 
 fn rules(min_unref_scans: u32) -> Rules {
     Rules {
@@ -97,5 +97,44 @@ fn an_object_is_old_enough_from_the_minimum_age_on() {
             rules(1).is_old_enough(Stamp::new(allocated, u32::MAX), started)
         };
         assert_eq!([-1, 0, 1249, 1250].map(at_age), [false, false, false, true]);
+    }
+}
+
+#[test]
+fn a_note_keeps_what_a_history_does_whatever_an_audit_writes_beside_it() {
+    crate::seeds::for_each_seed(500, |rng| {
+        let rules = rules(rng.u32(1..=Note::MOST_CONFIRMATIONS));
+        let mut checksum = Note::shorten(rng.u32(..));
+        let mut whole = History::new(checksum);
+        let mut note = Note::default().with(Judge::Scan, Some(whole)).unwrap();
+        for _ in 0..60 {
+            let mut noted = note.history(Judge::Scan).unwrap();
+            let event = rng.u32(..40);
+            checksum ^= u32::from(event == 0);
+            let is_new = [&mut whole, &mut noted].map(|history| {
+                match event {
+                    1 => history.found_referenced(),
+                    _ => history.found_white(checksum, event == 2),
+                }
+                history.confirm(rules)
+            });
+            assert_eq!(is_new[0], is_new[1]);
+            assert_eq!(whole, noted);
+            note = note.with(Judge::Scan, Some(noted)).unwrap();
+
+            let audit = rng.bool().then(|| History::new(checksum));
+            note = note.with(Judge::Audit, audit).unwrap();
+            assert_eq!(note.history(Judge::Audit), audit);
+        }
+    });
+}
+
+#[test]
+fn a_new_checksum_ends_the_other_judges_history() {
+    for (first, second) in [(Judge::Scan, Judge::Audit), (Judge::Audit, Judge::Scan)] {
+        let note = Note::default().with(first, Some(History::new(5))).unwrap();
+        let note = note.with(second, Some(History::new(6))).unwrap();
+        assert_eq!(note.history(first), None);
+        assert_eq!(note.with(second, None), None);
     }
 }

@@ -95,7 +95,13 @@ impl Memory for Machine<'_> {
         (self.geometries.contains_key(&number)).then_some(Page(self, number))
     }
 
-    fn sift(&self, address: usize, count: usize, least: usize, found: &mut [Found; PAGE_WORDS]) -> usize {
+    fn sift(
+        &self,
+        address: usize,
+        count: usize,
+        least: usize,
+        found: &mut [Found; PAGE_WORDS],
+    ) -> usize {
         let span = Span::new(address, count * WORD);
         assert!(
             address % WORD == 0 && address % PAGE_SIZE + span.size() <= PAGE_SIZE,
@@ -106,8 +112,15 @@ impl Memory for Machine<'_> {
             self.records[object].retire();
         }
         // Even a read that fails fills the buffer, so that any use of it shows.
-        let words = (span.start..span.end).step_by(WORD).map(|at| Found { word: self.heap.words.get(&at).copied().unwrap_or(0), at });
-        let kept = (found.iter_mut().zip(words.filter(|found| found.word >= least))).map(|(place, found)| *place = found).count();
+        let words = (span.start..span.end).step_by(WORD).map(|at| Found {
+            word: self.heap.words.get(&at).copied().unwrap_or(0),
+            at,
+        });
+        let kept = (found
+            .iter_mut()
+            .zip(words.filter(|found| found.word >= least)))
+        .map(|(place, found)| *place = found)
+        .count();
         match self.heap.unreadable_pages.contains(&(address / PAGE_SIZE)) {
             true => 0,
             false => kept,
@@ -193,7 +206,14 @@ impl<'a> Machine<'a> {
 
     /// Hands `work` a marker that has seen nothing yet.
     pub fn with_marker<R>(&self, explain: bool, work: impl FnOnce(Marker<'_, Self>) -> R) -> R {
-        self.with_index(|index| work(Marker::new(self, index, &mut [Found::default(); PAGE_WORDS], explain)))
+        self.with_index(|index| {
+            work(Marker::new(
+                self,
+                index,
+                &mut [Found::default(); PAGE_WORDS],
+                explain,
+            ))
+        })
     }
 
     fn keep_all(&self, marker: &mut Marker<'_, Self>) -> Result<(), Stop> {

@@ -34,6 +34,20 @@ fn exactly_the_reachable_objects_are_reached() {
 }
 
 #[test]
+fn a_queue_with_hardly_any_room_misses_nothing() {
+    for_each_seed(HEAPS, |rng| {
+        let mut heap = random::heap(rng);
+        // Scanning again counts a reference again, which can only keep an object.
+        (heap.objects.iter_mut()).for_each(|object| object.min_count = object.min_count.min(1));
+        let (roomy, mut tight) = (Machine::new(&heap), Machine::new(&heap));
+        tight.capacity = rng.usize(1..4);
+        roomy.mark(false).unwrap();
+        tight.mark(false).unwrap();
+        assert_eq!(tight.reached(), roomy.reached());
+    });
+}
+
+#[test]
 fn markers_that_share_the_roots_reach_the_same_objects() {
     for_each_seed(HEAPS, |rng| {
         let heap = random::heap(rng);

@@ -1,0 +1,153 @@
+# SPDX-License-Identifier: GPL-2.0
+# shellcheck shell=bash
+#
+# What a scan costs the rest of the machine, and what other users can cost the detector.
+#
+# modules: tests/fixtures/leaker tests/fixtures/survive/strain
+
+. tests/lib/survive.sh
+
+# The interrupts that other processors have sent to the second.
+interrupts() {
+	local name count rest sum=0
+	while read -r name _ count rest; do
+		[[ $name != @(CAL|RES|TLB): ]] || sum=$((sum + count))
+	done <<<"$(</proc/interrupts)"
+	echo $sum
+}
+
+# assert_interrupts MOST WHAT COMMAND...
+assert_interrupts() {
+	local before count
+	before=$(interrupts)
+	"${@:3}" >/dev/null
+	count=$(($(interrupts) - before))
+	note "$count interrupts during $2"
+	assert_between $count 0 "$1" "interrupts during $2"
+}
+
+audit_five_times() {
+	for _ in {1..5}; do echo audit >"$KMEMLEAK.d/query"; done
+}
+
+spin_in_user_space() {
+	taskset -c 1 perl -e '1 while 1' &
+	use_fixture leaker
+	load_detector verbose=1
+	pause 3
+}
+
+# The limits leave room for what the kernel does by itself meanwhile.
+# append: nohz_full=1
+test_cpu_without_a_tick_is_left_in_user_space() {
+	taskset -pc 0 $BASHPID >/dev/null
+	spin_in_user_space
+	step leak
+	assert_interrupts 4 "20 scans" scan 20
+	assert_reported leak
+	assert_interrupts 4 "5 audits" audit_five_times
+}
+
+# append: isolcpus=1
+test_isolated_cpu_is_interrupted_only_for_a_verdict() {
+	spin_in_user_space
+	assert_interrupts 4 "20 scans" scan 20
+	step leak
+	assert_interrupts 8 "20 scans that find a leak" scan 20
+	assert_reported leak
+}
+
+# append: isolcpus=1
+test_pointer_in_a_register_of_an_isolated_cpu_is_a_reference() {
+	load_detector verbose=1
+	strain hold_in_register 1 1
+	scan 4
+	assert_reported
+	assert_contains "$(query why "$(addresses live)")" '"holder":"stack","comm":"strain"'
+	assert_unharmed
+}
+
+# Starts a scan that gets next to no time, on the first processor.
+start_slow_scan() {
+	strain hold 300000
+	taskset -pc 1 $BASHPID >/dev/null
+	taskset -c 0 perl -e '1 while 1' &
+	HOG=$!
+	# shellcheck disable=SC2016 # the inner shell expands these
+	bash -c 'taskset -pc 0 $$; (read -rt 0.05 <>"$2"; chrt -i -p 0 $$) & echo scan >"$1"' - "$KMEMLEAK" \
+		"$(mkfifo "$TMP/never" && echo "$TMP/never")" >/dev/null &
+	SCANNER=$!
+	eventually 30 is_starved
+}
+
+is_starved() {
+	[[ $(chrt -p "$SCANNER") == *SCHED_IDLE* ]]
+}
+
+assert_still_scanning() {
+	kill -0 "$SCANNER" || fail "$1 waited for the scan"
+}
+
+# cpus: 3
+# append: movablecore=256M
+# timeout: 600
+test_accounts_and_hotplug_do_not_wait_for_a_scan() {
+	local block
+	load_detector verbose=1
+	block=$(grep -lx Movable /sys/devices/system/memory/memory*/valid_zones | tail -n1)
+	start_slow_scan
+	assert_at_least "$(statistic objects)" 300000 objects
+	assert_still_scanning stats
+	assert_contains "$(</proc/allocinfo)" '[strain] func:hold_new'
+	assert_still_scanning allocinfo
+	assert_contains "$(query usage)" '"symbol":"hold_new"'
+	assert_still_scanning usage
+	set_for_test "${block%/*}/online" 0
+	assert_still_scanning "taking memory offline"
+	set_for_test /sys/devices/system/cpu/cpu2/online 0
+	assert_still_scanning "taking a processor offline"
+	assert_eq "$(statistic scans)" 0 "scans completed"
+
+	kill "$HOG"
+	wait "$SCANNER"
+	assert_eq "$(statistic scans)" 1 "scans completed"
+	assert_unharmed
+}
+
+test_user_who_fills_the_table_of_names_stops_nothing() {
+	local before
+	load_detector verbose=1
+	use_fixture leaker
+	mkdir -m 777 /tmp/names
+	defer rm -r /tmp/names
+	# Each name is kept by the file that was made under it. 15 is PR_SET_NAME.
+	# shellcheck disable=SC2016 # Perl expands these
+	setpriv --reuid=65534 --regid=65534 --clear-groups perl -e '
+		for (1 .. 17000) { syscall(157, 15, $name = "name$_") == 0 && open(FILE, ">", "/tmp/names/$_") or die $! }'
+	(
+		echo -n latecomer >/proc/self/comm
+		step leak
+	)
+	scan 2
+	assert_reported leak
+	assert_eq "$(statistic dropped_stack_table)" 0 "objects dropped"
+	assert_at_least "$(statistic recorded_without_name)" 1000 "objects without a name"
+	assert_leaks 1 'comm "(\(unknown\)|latecomer)", pid [1-9]'
+	assert_logged_once 'the table of task names is full'
+	assert_lacks "$(</proc/allocinfo)" accurate:no
+
+	before=$(statistic collections)
+	assert_at_least "$before" 1 collections
+	pause 9
+	assert_between $(($(statistic collections) - before)) 0 1 "collections in 9 s"
+}
+
+test_crowded_stack_table_shortens_backtraces_and_drops_nothing() {
+	load_detector verbose=1 max_stacks=8192
+	strain hold_from_many_long_stacks 1 8192
+	assert_finds_planted_leak
+	assert_eq "$(statistic dropped_stack_table)" 0 "objects dropped"
+	assert_at_least "$(statistic recorded_with_short_stack)" 1000 "objects with a short backtrace"
+	assert_leaks 1 ' leaker_leak\+'
+	assert_logged_once 'new backtraces are cut short'
+}
