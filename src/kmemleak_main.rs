@@ -3,7 +3,7 @@
 //! A kernel memory leak detector that loads into a running kernel.
 //!
 //! ```text
-//! allocator event -> hooks -> store <- scan -> account -> files
+//! allocator event -> hooks -> store -> scan -> account -> files
 //! ```
 //!
 //! [`engine`] has the algorithms, and [`sys`] the ties to the kernel. `docs/architecture.md`

@@ -109,20 +109,25 @@ impl Job for Verdicts {
                 .departed()
                 .ring_within(wait_ms.min(60_000) as u32);
         }
-        let work = clock::cpu_time_of(|| {
-            let result =
-                (accounts.store.symbols().take_pending()).and_then(|pending| {
-                    match pending.is_empty() {
-                        true => Ok(()),
-                        false => accounts.left_behind(&pending, announce),
-                    }
-                });
-            if result == Err(ENOMEM) {
-                log!(
-                    pr_notice,
-                    "no memory to check what an unloaded module left behind"
-                );
+        let work = clock::cpu_time_of(|| match accounts.store.symbols().take_pending() {
+            Ok(pending) if pending.is_empty() => {}
+            Ok(pending) => {
+                let cause = match accounts.left_behind(&pending, announce) {
+                    Err(error) if error == ENOMEM => "there is no memory for a scan",
+                    Err(error) if error == EIO => "some memory cannot be read",
+                    _ => return,
+                };
+                for name in pending
+                    .iter()
+                    .map(|departure| Plain(departure.name.as_bytes()))
+                {
+                    log!(pr_notice, "no verdict on module {name}: {cause}");
+                }
             }
+            Err(_) => log!(
+                pr_notice,
+                "no memory to check what an unloaded module left behind"
+            ),
         });
         accounts.pace.spend(clock::nanoseconds(), work, PARTS);
         task::wipe_stack();

@@ -15,6 +15,7 @@ use crate::account::{Accounts, Listing, Verdicts};
 use crate::engine::command::Command;
 use crate::engine::record::Record;
 use crate::hooks::Hooks;
+use crate::scan::Statistics;
 use crate::store::{Store, Upkeep};
 use crate::sys::lock::Interruptible;
 use crate::sys::symbols::Variables;
@@ -40,6 +41,8 @@ struct State {
     // Fields drop in order: what writes to the store goes before what keeps it.
     watching: Option<Watching>,
     keeping: Option<Keeping>,
+    /// Once `keeping` is gone.
+    past_scans: Statistics,
 }
 
 /// What `off` removes.
@@ -79,7 +82,7 @@ impl Detector {
     pub(crate) fn shut_down(&self) {
         let _interruption = task::Interruption::new();
         self.stop(&mut self.schedule.lock_uninterruptibly());
-        self.state.lock_uninterruptibly().keeping = None;
+        self.state.lock_uninterruptibly().forget();
     }
 
     /// Ends every scan, and removes the hooks.
@@ -107,6 +110,11 @@ impl Detector {
             .keeping
             .as_ref()
             .map(|keeping| keeping.accounts.clone()))
+    }
+
+    /// What the scans had come to when the accounts were cleared.
+    pub(crate) fn past_scans(&self) -> Result<Statistics> {
+        Ok(self.state.lock()?.past_scans)
     }
 
     /// Fails with `EPERM` once the detector is off.
@@ -185,7 +193,7 @@ impl Detector {
     fn clear(&self) -> Result {
         match self.accounts() {
             Err(error) if error == EPERM => {
-                self.state.lock()?.keeping = None;
+                self.state.lock()?.forget();
                 Ok(())
             }
             accounts => accounts?.scanner.session()?.clear(),
@@ -206,7 +214,7 @@ impl Detector {
             Ok::<_, Error>(has_leaks)
         };
         if has_leaks() == Ok(false) {
-            self.state.lock_uninterruptibly().keeping = None;
+            self.state.lock_uninterruptibly().forget();
         } else {
             log!(
                 pr_info,
@@ -241,6 +249,12 @@ impl State {
             );
         }
         Ok(())
+    }
+
+    fn forget(&mut self) {
+        if let Some(keeping) = self.keeping.take() {
+            self.past_scans = keeping.accounts.scanner.final_statistics();
+        }
     }
 
     /// Brings the store's losses up to date. The kernel's tracer gives no notice of its own.

@@ -57,11 +57,14 @@ impl Backtrace {
             .take(self.frames().count().saturating_sub(self.unshown as usize))
     }
 
-    /// Its first [`MIN_DEPTH`] frames, if it has more.
-    pub(crate) fn cut_short(mut self) -> Option<Self> {
-        let rest = &mut self.frames[MIN_DEPTH..];
-        let is_longer = rest[0].0 != 0;
-        rest.fill(Ip(0));
+    /// Its first [`MIN_DEPTH`] frames, if it has more. The first of the others that `matters` is
+    /// kept too, and not shown.
+    pub(crate) fn cut_short(mut self, matters: impl Fn(Ip) -> bool) -> Option<Self> {
+        let is_longer = self.frames().count() > MIN_DEPTH;
+        let kept = self.frames().skip(MIN_DEPTH).find(|&ip| matters(ip));
+        self.frames[MIN_DEPTH..].fill(Ip(0));
+        self.frames[MIN_DEPTH] = kept.unwrap_or_default();
+        self.unshown = kept.is_some().into();
         is_longer.then_some(self)
     }
 

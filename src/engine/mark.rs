@@ -35,9 +35,9 @@ pub(crate) trait Memory {
 
     /// An empty list, which may have room for only so much.
     fn list<T: Copy>(&self) -> Self::List<T>;
-    /// An object has been reached that there is no room to queue. The pass is not complete until
-    /// all reached objects have been through [`Marker::rescan`] without another such call.
-    fn overflow(&self);
+    /// There is no room to queue this part of an object. The pass is not complete until the object
+    /// has been through [`Marker::rescan`].
+    fn overflow(&self, part: Span);
     /// The slab page that holds `address`, if it has tracked objects.
     fn slab_page(&self, address: usize) -> Option<impl SlabPage<'_>>;
     /// Reads `count` words from within one page, and keeps those that are at least `least`. Gives
@@ -420,7 +420,7 @@ impl<M: Memory> Shader<'_, M> {
     fn queue(&mut self, span: Span) -> Result<(), M::Error> {
         match self.grays.add(span) {
             Err(_) if !self.grays.is_empty() => {
-                self.memory.overflow();
+                self.memory.overflow(span);
                 Ok(())
             }
             result => result,

@@ -56,7 +56,13 @@ impl Contents for Stats {
             objects,
             pages,
             scans,
-        } = accounts.map(Census::of).transpose()?.unwrap_or_default();
+        } = match accounts {
+            Some(accounts) => Census::of(accounts)?,
+            None => Census {
+                scans: detector.past_scans()?,
+                ..Census::default()
+            },
+        };
         let lost = |loss| store.map_or(0, |store| store.losses().get(loss));
         let unreadable = accounts.map(|accounts| &accounts.scanner.unreadable);
         let unwinder = store

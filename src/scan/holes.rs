@@ -4,26 +4,25 @@
 
 use kernel::prelude::*;
 
+use super::pageset::PageSet;
 use crate::engine::mark::List as _;
 use crate::engine::ranges::{self, Span};
 use crate::engine::PAGE_SIZE;
 use crate::sys::memory::{self, Pfn};
-use crate::sys::private::{self, List};
+use crate::sys::private::List;
 use crate::sys::sort::sort;
 use crate::sys::task;
 
 pub(super) struct Holes {
     spans: List<Span>,
-    /// A bit for each frame. Unlike a list, this does not grow with the number of objects.
-    pages: List<u64>,
+    pages: PageSet,
 }
 
 impl Holes {
-    /// No RAM lies beyond `end`.
-    pub(super) fn new(end: Pfn) -> Result<Self> {
+    pub(super) fn new(ram: &[Span]) -> Result<Self> {
         Ok(Self {
             spans: List::new(),
-            pages: private::zeroed_list(end.0.div_ceil(64))?,
+            pages: PageSet::new(ram)?,
         })
     }
 
@@ -43,11 +42,7 @@ impl Holes {
                     let start = pfn.address().wrapping_add(piece.start % PAGE_SIZE);
                     self.spans.add(Span::new(start, piece.size()))?
                 }
-                Some(Pfn(pfn)) => {
-                    if let Some(bits) = self.pages.get_mut(pfn / 64) {
-                        *bits |= 1 << (pfn % 64);
-                    }
-                }
+                Some(pfn) => _ = self.pages.insert(pfn),
                 None => {}
             }
             if index % 256 == 0 {
@@ -67,8 +62,7 @@ impl Holes {
     pub(super) fn around(&self, span: Span, mut visit: impl FnMut(Span) -> Result) -> Result {
         for part in ranges::subtract(span, &self.spans) {
             for piece in part.pieces(PAGE_SIZE) {
-                let Pfn(pfn) = Pfn::at(piece.start);
-                if (self.pages.get(pfn / 64)).is_none_or(|bits| bits & (1 << (pfn % 64)) == 0) {
+                if !self.pages.contains(Pfn::at(piece.start)) {
                     visit(piece)?;
                 }
             }

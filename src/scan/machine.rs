@@ -6,6 +6,7 @@ use core::sync::atomic::{AtomicBool, Ordering};
 
 use kernel::prelude::*;
 
+use super::backlog::Backlog;
 use super::unreadable::{lost_frame, Unreadable};
 use super::vmap;
 use crate::engine::mark::{Found, Memory};
@@ -25,18 +26,23 @@ pub(super) struct Machine<'a> {
     list_room: usize,
     /// Whether one of the CPUs that mark has given up.
     pub(super) abandoned: AtomicBool,
-    has_overflowed: AtomicBool,
+    pub(super) backlog: Backlog,
     has_lost_a_root: AtomicBool,
 }
 
 impl<'a> Machine<'a> {
-    pub(super) fn new(records: &'a Records, unreadable: &'a Unreadable, list_room: usize) -> Self {
+    pub(super) fn new(
+        records: &'a Records,
+        unreadable: &'a Unreadable,
+        backlog: Backlog,
+        list_room: usize,
+    ) -> Self {
         Self {
             records,
             unreadable,
             list_room,
             abandoned: AtomicBool::new(false),
-            has_overflowed: AtomicBool::new(false),
+            backlog,
             has_lost_a_root: AtomicBool::new(false),
         }
     }
@@ -48,11 +54,6 @@ impl<'a> Machine<'a> {
             true => Err(EINTR),
             false => task::pause(),
         }
-    }
-
-    /// Whether [`Memory::overflow`] was called since this last was.
-    pub(super) fn take_overflow(&self) -> bool {
-        self.has_overflowed.swap(false, Ordering::Relaxed)
     }
 
     pub(super) fn lose_root(&self, pfn: Pfn) {
@@ -110,8 +111,8 @@ impl Memory for Machine<'_> {
         Capped::new(self.list_room)
     }
 
-    fn overflow(&self) {
-        self.has_overflowed.store(true, Ordering::Relaxed);
+    fn overflow(&self, part: Span) {
+        self.backlog.add(self.records, part);
     }
 
     #[inline(always)]

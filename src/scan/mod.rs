@@ -7,6 +7,7 @@
 //! root. So ignorance can hide a leak but cannot invent one, and the files here that know about
 //! an allocator or a kind of stack exist to prove more memory dead.
 
+mod backlog;
 mod batches;
 mod canary;
 mod contents;
@@ -16,6 +17,7 @@ mod holes;
 mod judge;
 mod machine;
 mod pages;
+mod pageset;
 mod pass;
 mod percpu;
 mod roots;

@@ -4,6 +4,7 @@
 
 use kernel::prelude::*;
 
+use super::backlog::Backlog;
 use super::machine::Machine;
 use super::roots::Roots;
 use super::survey::Survey;
@@ -59,7 +60,12 @@ pub(super) fn run<R>(
     };
     let survey = Survey::new(walk)?;
     let claim = Claim::up_to(wanted);
-    let machine = Machine::new(walk, options.unreadable, claim.bytes() / lists);
+    let machine = Machine::new(
+        walk,
+        options.unreadable,
+        Backlog::new(&survey.ram)?,
+        claim.bytes() / lists,
+    );
     let mut buffer = private::zeroed()?;
     let mut marker = Marker::new(&machine, survey.index(), &mut buffer, explains);
     let (survey, machine) = (&survey, &machine);
@@ -101,14 +107,14 @@ impl Pass<'_> {
 
     /// Scans what was reached when the marker had no room to queue it.
     fn complete(&mut self) -> Result {
-        /// Each round fills the queue with new objects, so far fewer than this are needed.
-        const MOST_ROUNDS: usize = 1024;
-        for _ in 0..MOST_ROUNDS {
+        // A round that leaves a backlog has reached new objects. Only if they were being allocated
+        // as fast would this many be too few.
+        for _ in 0..=self.survey.objects {
             self.machine.check()?;
-            if !self.machine.take_overflow() {
+            if self.machine.backlog.is_empty() {
                 return self.machine.ensure_whole();
             }
-            self.walk.for_each_object(Record::is_reached, |object| {
+            self.machine.backlog.drain(self.walk, &mut |object| {
                 if !object.record.is_reached()
                     || self.survey.set_apart.binary_search(&object.address).is_ok()
                 {

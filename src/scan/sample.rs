@@ -67,10 +67,14 @@ pub(crate) struct Sample {
     shares: ByStack<Share>,
     seen: usize,
     quota: usize,
+    /// For the objects after the first of each stack.
     room: usize,
 }
 
 impl Sample {
+    /// Objects, or stacks, that may have come by the second time.
+    const NEWCOMERS: usize = 256;
+
     pub(crate) fn count(&mut self, object: &Object<'_>) -> Result {
         self.shares.of(object.entry.head.stack())?.seen += 1;
         self.seen += 1;
@@ -81,14 +85,14 @@ impl Sample {
     pub(super) fn ration(&mut self, room: usize) -> usize {
         let counts = (self.shares.0.iter().map(|share| share.seen)).filter(|&seen| seen > 0);
         self.quota = ration::quota(counts.clone(), room);
-        self.room = room.max(counts.count());
-        self.room
+        let stacks = counts.count();
+        self.room = room.saturating_sub(stacks);
+        self.room + stacks + Self::NEWCOMERS
     }
 
     /// Like [`Self::ration`], with the room that can be claimed for objects of this many bytes.
     pub(crate) fn ration_by_claim(&mut self, bytes_each: usize) -> (Claim, usize) {
-        // A few more may have come by the second time.
-        let wanted = self.seen + self.seen / 16 + 256;
+        let wanted = self.seen + self.seen / 16 + Self::NEWCOMERS;
         let claim = Claim::up_to(wanted.saturating_mul(bytes_each));
         let most = self.ration(claim.bytes() / bytes_each);
         (claim, most)
@@ -103,8 +107,8 @@ impl Sample {
         let share = self.shares.of(object.entry.head.stack())?;
         let is_admitted = share.taken == 0 || share.taken < quota && self.room > 0;
         if is_admitted {
+            self.room -= usize::from(share.taken > 0);
             share.taken += 1;
-            self.room = self.room.saturating_sub(1);
         } else {
             share.rest += Tally::one(object.size);
         }
@@ -150,7 +154,7 @@ impl<'a> Selection<'a> {
         let mut sample = Sample::default();
         for_each(&mut |object, _| sample.count(&object))?;
         let (claim, most) = sample.ration_by_claim(Self::BYTES_EACH);
-        let mut leaks = List::with_capacity(most.min(sample.seen), GFP_KERNEL)?;
+        let mut leaks = List::with_capacity(most, GFP_KERNEL)?;
         let mut reader = Reader::new(walk)?;
         for_each(&mut |object, evidence| {
             // One that has only a note has lost its task, so it is listed only for want of another.

@@ -29,7 +29,7 @@ pub(crate) struct Statistics {
     pub(crate) last_ns: u64,
     pub(crate) last_bytes: usize,
     pub(crate) last_objects: usize,
-    /// The leaks in the tree, and those that have only a note.
+    /// All the leaks, and those of them that have only a note.
     pub(crate) leaks: usize,
     pub(crate) unlisted: usize,
 }
@@ -88,6 +88,15 @@ impl Scanner {
         Ok(*self.statistics.lock())
     }
 
+    /// What remains true once the report is gone.
+    pub(crate) fn final_statistics(&self) -> Statistics {
+        Statistics {
+            leaks: 0,
+            unlisted: 0,
+            ..*self.statistics.lock()
+        }
+    }
+
     fn count(&self, leaks: Leaks<'_>) -> Result {
         let (mut listed, mut unlisted) = (0, 0);
         leaks.for_each(&mut |_, evidence| {
@@ -95,7 +104,7 @@ impl Scanner {
             Ok(())
         })?;
         let mut statistics = self.statistics.lock();
-        (statistics.leaks, statistics.unlisted) = (listed, unlisted);
+        (statistics.leaks, statistics.unlisted) = (listed + unlisted, unlisted);
         Ok(())
     }
 

@@ -158,7 +158,7 @@ impl<'a> SlabRoots<'a> {
                 .for_each(|is_free| *is_free = true);
         }
 
-        let mut flush = |run| self.survey.mark_unknown(marker, run);
+        let flush = |marker: &mut Marker<'_>, run| self.survey.mark_unknown(marker, run);
         let mut run = Span::default();
         let mut start = slab.start.wrapping_add(shape.padding);
         let (mut records, mut page_end) = ((&[] as &[Record]).iter(), 0);
@@ -171,22 +171,22 @@ impl<'a> SlabRoots<'a> {
             let is_free = is_free || slab::is_quarantined(start);
             if let Some(record) = tracked {
                 if is_free && self.in_doubt.add(start).is_err() {
-                    // It must not be taken for a leak. A later scan will have room for it.
-                    record.reach();
+                    // It must not be taken for a leak, and may be in use by now.
+                    marker.keep(Span::new(start, shape.reach()), record, false)?;
                 }
             } else if is_free {
                 // Dead.
             } else if let Some(part) = has_vmap_areas.then(|| vmap::live_part(start)).flatten() {
-                flush(part)?;
+                flush(marker, part)?;
             } else {
                 if run.end != start {
-                    flush(run)?;
+                    flush(marker, run)?;
                     run.start = start;
                 }
                 run.end = start.wrapping_add(shape.size);
             }
             start = start.wrapping_add(shape.stride.get());
         }
-        flush(run)
+        flush(marker, run)
     }
 }

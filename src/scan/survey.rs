@@ -70,7 +70,7 @@ impl<'a> Survey<'a> {
         let mut ram = List::new();
         memory::Region::Ram.for_each(|span| ram.add(span))?;
         merge(&mut ram);
-        let mut holes = Holes::new(ram.last().map_or(Pfn(0), |last| Pfn::at(last.end)))?;
+        let mut holes = Holes::new(&ram)?;
         let vmap_area_cache = vmap::area_cache(walk.variables());
         if let Some(cache) = vmap_area_cache {
             // As roots, these are read with more care than objects are.

@@ -133,6 +133,19 @@ impl Records {
         self.frames.get(Pfn::at(address))?.slab_page(self)
     }
 
+    /// The objects that start in a slab page, which may be none.
+    pub(crate) fn slab_objects(&self, pfn: Pfn) -> impl Iterator<Item = Object<'_>> {
+        let slab = match self.frames.get(pfn).map(|frame| frame.contents(self)) {
+            Some(Contents::Slab(geometry, records)) => Some((geometry, records)),
+            _ => None,
+        };
+        slab.into_iter().flat_map(move |(geometry, records)| {
+            (records.iter().enumerate()).filter_map(move |(index, record)| {
+                Object::in_slab(record, geometry.start(pfn.address(), index), geometry)
+            })
+        })
+    }
+
     /// The records of the objects that start in a slab page, which may be none.
     pub(crate) fn slab_records(&self, pfn: Pfn) -> &[Record] {
         match self.frames.get(pfn).map(|frame| frame.contents(self)) {

@@ -12,6 +12,7 @@ use crate::engine::backtrace::{Backtrace, Ip};
 use crate::engine::intern::Node;
 use crate::engine::record::StackId;
 use crate::engine::report::Kind;
+use crate::sys::constants::MODULES_VADDR;
 use crate::sys::cpu::PerCpu;
 use crate::sys::private::{self, PrivateBox};
 
@@ -191,7 +192,8 @@ impl Store {
         let (interner, mut key) = (&self.stacks.interner, backtrace.to_words());
         // A user can choose among countless long paths to an allocator, but few short ones.
         if interner.has_only_its_reserve() && interner.find(&key).is_none() {
-            if let Some(short) = backtrace.cut_short() {
+            // A module's frame is what ties the object to the verdict on that module.
+            if let Some(short) = backtrace.cut_short(|ip| ip.address() >= MODULES_VADDR) {
                 self.lose(Loss::Frames);
                 key = short.to_words();
             }

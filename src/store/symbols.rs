@@ -47,6 +47,8 @@ pub(super) struct History {
 
 impl History {
     const MAX_DEPARTURES: usize = 256;
+    /// Beyond about this many that wait for a verdict, one module's oldest departures share one.
+    const MAX_REPEATS: usize = 8;
 
     /// The symbol that was saved for a frame of `stack`, and the epoch that ended it.
     fn find(&self, stack: &StackNode, ip: Ip) -> Option<(&[u8], u32)> {
@@ -194,6 +196,17 @@ impl Store {
         departures.retain(|(old, is_pending)| {
             *is_pending || old.name.as_bytes() != module.name.as_bytes()
         });
+        // One module that fails to start over and over must not push out all the others.
+        let mut repeats = (0..departures.len())
+            .filter(|&index| departures[index].0.name.as_bytes() == module.name.as_bytes());
+        if let (Some(first), Some(second), Some(_)) = (
+            repeats.next(),
+            repeats.next(),
+            repeats.nth(History::MAX_REPEATS),
+        ) {
+            departures[second].0.epochs.0 = departures[first].0.epochs.0;
+            let _ = departures.remove(first);
+        }
         if departures.len() == History::MAX_DEPARTURES {
             let _ = departures.remove(0);
         }

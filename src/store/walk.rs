@@ -226,13 +226,10 @@ impl Walk<'_> {
         let stride = cache.shape().map(|shape| shape.stride.get());
         let is_in_cache = |address| Cache::of_object(address) == Some(cache);
         self.for_each_frame(|pfn, _, contents| match contents {
-            Contents::Slab(geometry, records)
+            Contents::Slab(geometry, _)
                 if Some(geometry.stride()) == stride && is_in_cache(pfn.address()) =>
             {
-                let object = |(index, record)| {
-                    Object::in_slab(record, geometry.start(pfn.address(), index), geometry)
-                };
-                (records.iter().enumerate().filter_map(object)).try_for_each(&mut *visit)
+                self.slab_objects(pfn).try_for_each(&mut *visit)
             }
             Contents::Extent(extent) => (extent.object())
                 .filter(|object| object.kind == Kind::Slab && is_in_cache(object.address))

@@ -42,7 +42,7 @@ pub(crate) enum Miss {
     Unmapped,
     /// The kernel has marked the page as having a memory error.
     Poisoned,
-    /// A read of ours has met a memory error in it.
+    /// A read of ours has met a memory error in it, and the kernel has yet to mark it.
     Failed,
 }
 
@@ -149,10 +149,10 @@ fn admit(address: usize) -> Result<usize, Miss> {
         Err(Miss::Absent)
     } else if is_barred {
         Err(Miss::Barred)
-    } else if faults::has(pfn) {
-        Err(Miss::Failed)
     } else if page.is(Fact::Poisoned) {
         Err(Miss::Poisoned)
+    } else if faults::has(pfn) {
+        Err(Miss::Failed)
     } else {
         Ok(direct)
     }

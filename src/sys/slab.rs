@@ -148,6 +148,11 @@ impl Shape {
         })
     }
 
+    /// How much of an object its owner may use.
+    pub(crate) fn reach(&self) -> usize {
+        self.geometry(0).map_or(self.size, Geometry::reach)
+    }
+
     /// Whether the cache asks not to be traced.
     pub(crate) fn is_untraced(&self) -> bool {
         self.flags & SLAB_UNTRACED != 0

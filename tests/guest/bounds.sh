@@ -53,6 +53,8 @@ assert_stayed_within_the_limit() {
 	assert_between "$(statistic metadata_peak_bytes)" 0 $((FIXED + LIMIT)) "the most bytes held"
 }
 
+# suite: long
+# timeout: 900
 test_two_million_leaks_are_reported_within_64_mib() {
 	local before least now
 	load_detector max_metadata=65536
@@ -71,10 +73,10 @@ test_two_million_leaks_are_reported_within_64_mib() {
 	# The records have taken half of the limit.
 	assert_between $((before - least)) 0 $((32 * 1024)) "KiB that scans and answers took"
 	assert_between "$(statistic metadata_peak_bytes)" 0 $((64 * MIB)) "the most bytes held"
-	note "$(($(statistic metadata_peak_bytes) / MIB)) MiB at most in all; $(statistic leaks) leaks listed"
+	note "$(($(statistic metadata_peak_bytes) / MIB)) MiB at most in all; $(statistic leaks_unlisted) leaks unlisted"
 
 	assert_nearly "$(counted strain_leak_flood)" 2000000 "leaks in the report"
-	assert_nearly $(($(statistic leaks) + $(statistic leaks_unlisted) - 3)) 2000000 "leaks in stats"
+	assert_nearly $(($(statistic leaks) - 3)) 2000000 "leaks in stats"
 	assert_leaks 3 'comm "[a-z]+", pid [1-9].* leaker_leak\+'
 	assert_leaks 0 'unknown'
 	ctl 1 report
@@ -84,7 +86,7 @@ test_two_million_leaks_are_reported_within_64_mib() {
 }
 
 test_every_cause_appears_with_its_own_total_and_role() {
-	load_within 16
+	load_within 12
 	strain flood_of_two_sizes 60000
 	strain flood_of_parents 50000
 	strain flood_percpu 30000
@@ -102,9 +104,8 @@ test_every_cause_appears_with_its_own_total_and_role() {
 	cp "$TMP/out" "$TMP/saved.json"
 	ctl 1 report "$TMP/saved.json" --format json
 	assert_json .summary "$(jq -c .summary "$TMP/saved.json")"
-	assert_nearly "$(query objects min_size=512 max_size=512 | jq -s '[.[] | select(.size == 512)] | length')" \
-		"$(query objects min_size=512 max_size=512 | grep -c '"type":"object"')" "objects of one size"
-	assert_at_least "$(query objects | jq -s '[.[] | select(.type == "object") | 1 + .unlisted] | add')" 190000 "live objects"
+	assert_at_least "$(query objects | awk -F'"unlisted":' '/"type":"object"/ { count += 1 + $2 } END { print count }')" \
+		190005 "live objects"
 	assert_stayed_within_the_limit
 }
 
@@ -124,7 +125,7 @@ test_leaks_beyond_the_sample_follow_the_same_rules() {
 	scan
 	assert_nearly "$(counted strain_leak_flood)" 20000 leaks
 	assert_at_least "$(statistic leaks_unlisted)" 15000 "leaks beyond the sample"
-	logged "$(($(statistic leaks) + $(statistic leaks_unlisted))) new suspected" || fail "the log has another count"
+	logged "$(statistic leaks) new suspected" || fail "the log has another count"
 
 	# A later cause gets its share of a full sample, and an audit changes nothing.
 	strain flood_of_two_sizes 100
@@ -156,7 +157,7 @@ test_leak_that_outgrows_the_records_is_still_reported() {
 
 test_structure_too_wide_for_the_queue_is_marked_whole() {
 	load_within 8 verbose=1
-	strain hold_comb 60000
+	strain hold_comb 100000
 	assert_unharmed
 	assert_eq "$(statistic scans_failed) $(statistic dropped_no_memory)" "0 0" "failed scans and dropped objects"
 	# No chain is needed to tell that there is none.

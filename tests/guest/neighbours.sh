@@ -37,8 +37,9 @@ spin_in_user_space() {
 	pause 3
 }
 
-# The limits leave room for what the kernel does by itself meanwhile.
-# append: nohz_full=1
+# The limits leave room for what the kernel does by itself meanwhile. Its watchdog on the clock
+# would send an interrupt every second.
+# append: nohz_full=1 tsc=reliable
 test_cpu_without_a_tick_is_left_in_user_space() {
 	taskset -pc 0 $BASHPID >/dev/null
 	spin_in_user_space
@@ -48,7 +49,7 @@ test_cpu_without_a_tick_is_left_in_user_space() {
 	assert_interrupts 4 "5 audits" audit_five_times
 }
 
-# append: isolcpus=1
+# append: isolcpus=1 tsc=reliable
 test_isolated_cpu_is_interrupted_only_for_a_verdict() {
 	spin_in_user_space
 	assert_interrupts 4 "20 scans" scan 20
@@ -57,7 +58,7 @@ test_isolated_cpu_is_interrupted_only_for_a_verdict() {
 	assert_reported leak
 }
 
-# append: isolcpus=1
+# append: isolcpus=1 tsc=reliable
 test_pointer_in_a_register_of_an_isolated_cpu_is_a_reference() {
 	load_detector verbose=1
 	strain hold_in_register 1 1
@@ -69,19 +70,19 @@ test_pointer_in_a_register_of_an_isolated_cpu_is_a_reference() {
 
 # Starts a scan that gets next to no time, on the first processor.
 start_slow_scan() {
-	strain hold 300000
+	strain hold 1000000
 	taskset -pc 1 $BASHPID >/dev/null
 	taskset -c 0 perl -e '1 while 1' &
 	HOG=$!
-	# shellcheck disable=SC2016 # the inner shell expands these
-	bash -c 'taskset -pc 0 $$; (read -rt 0.05 <>"$2"; chrt -i -p 0 $$) & echo scan >"$1"' - "$KMEMLEAK" \
-		"$(mkfifo "$TMP/never" && echo "$TMP/never")" >/dev/null &
+	mkfifo "$TMP/ready"
+	# shellcheck disable=SC2016 # Perl expands these
+	taskset -c 0 perl -e 'open(REPORT, ">", $ARGV[0]) or die; syswrite(STDOUT, "\n"); syswrite(REPORT, "scan") or die $!' \
+		"$KMEMLEAK" >"$TMP/ready" &
 	SCANNER=$!
-	eventually 30 is_starved
-}
-
-is_starved() {
-	[[ $(chrt -p "$SCANNER") == *SCHED_IDLE* ]]
+	read -r _ <"$TMP/ready"
+	pause 0.05
+	chrt -i -p 0 $SCANNER
+	if timeout 1 cat "$KMEMLEAK"; then fail "the report did not wait, so no scan is running"; fi
 }
 
 assert_still_scanning() {
@@ -94,15 +95,16 @@ assert_still_scanning() {
 test_accounts_and_hotplug_do_not_wait_for_a_scan() {
 	local block
 	load_detector verbose=1
-	block=$(grep -lx Movable /sys/devices/system/memory/memory*/valid_zones | tail -n1)
+	block=$(grep -lx Movable /sys/devices/system/memory/memory*/valid_zones | sed -n 1p)
 	start_slow_scan
-	assert_at_least "$(statistic objects)" 300000 objects
+	assert_at_least "$(statistic objects)" 1000000 objects
 	assert_still_scanning stats
 	assert_contains "$(</proc/allocinfo)" '[strain] func:hold_new'
 	assert_still_scanning allocinfo
 	assert_contains "$(query usage)" '"symbol":"hold_new"'
 	assert_still_scanning usage
-	set_for_test "${block%/*}/online" 0
+	write_to "${block%/*}/state" offline
+	defer write_to "${block%/*}/state" online_movable
 	assert_still_scanning "taking memory offline"
 	set_for_test /sys/devices/system/cpu/cpu2/online 0
 	assert_still_scanning "taking a processor offline"
@@ -150,4 +152,23 @@ test_crowded_stack_table_shortens_backtraces_and_drops_nothing() {
 	assert_at_least "$(statistic recorded_with_short_stack)" 1000 "objects with a short backtrace"
 	assert_leaks 1 ' leaker_leak\+'
 	assert_logged_once 'new backtraces are cut short'
+}
+
+# suite: long
+# timeout: 900
+test_module_that_comes_and_goes_without_end_does_not_push_out_another() {
+	load_detector
+	use_fixture strain
+	modprobe first_tenant
+	rmmod first_tenant
+	# No verdict can be given meanwhile.
+	start_slow_scan
+	# 313 is finit_module(2), and 176 delete_module(2).
+	# shellcheck disable=SC2016 # Perl expands these
+	perl -e 'open(MODULE, "<", $ARGV[0]) or die; for (1 .. 270) {
+		syscall(313, fileno(MODULE), $none = "", 0) == 0 && syscall(176, $name = "other_tenant", 0) == 0 or die $! }' \
+		"$(modinfo -n other_tenant)"
+	kill "$HOG"
+	wait "$SCANNER"
+	assert_contains "$(query module first_tenant)" '"type":"end"'
 }

@@ -3,7 +3,7 @@
 #
 # Memory that a scan must not read, or cannot. tests/scripts/memory_error.sh has a machine check.
 #
-# modules: tests/fixtures/leaker tests/fixtures/survive/strain
+# modules: tests/fixtures/leaker tests/fixtures/survive/strain tests/fixtures/accounting
 # tools: yes
 
 . tests/lib/survive.sh
@@ -33,8 +33,13 @@ assert_no_verdict() {
 	assert_contains "$ERR" 'cannot be read'
 	ctl 2 check -- true
 	assert_contains "$ERR" 'cannot be read'
+	modprobe acct_shapes
+	fixture shapes plain
+	rmmod acct_shapes
+	eventually 30 logged 'no verdict on module acct_shapes'
 }
 
+# boot: own
 test_root_that_is_out_of_the_direct_map_stops_verdicts_until_it_is_back() {
 	local frame
 	load_detector verbose=1
@@ -42,7 +47,9 @@ test_root_that_is_out_of_the_direct_map_stops_verdicts_until_it_is_back() {
 	strain map_page 1 0
 	(assert_no_verdict "$frame") || { strain map_page 1 1 && false; }
 	strain map_page 1 1
-	assert_unharmed
+	scan 2
+	assert_leaks 1 ' leak_plain\+'
+	assert_leaks 1
 }
 
 # boot: own
@@ -50,9 +57,10 @@ test_poisoned_page_stops_verdicts_only_while_the_kernel_keeps_pointers_in_it() {
 	local frame
 	load_detector verbose=1
 	poison "$(measure find_free_page)"
-	# MADV_HWPOISON, on a page of a process.
+	# MADV_HWPOISON, on a page of a process, which the kernel then kills.
 	# shellcheck disable=SC2016 # Perl expands these
-	perl -e '$page = syscall(9, 0, 4096, 3, 0x8022, -1, 0); syscall(28, $page, 4096, 100) == 0 or die $!'
+	perl -e '$page = syscall(9, 0, 4096, 3, 0x8022, -1, 0); syscall(28, $page, 4096, 100) ' || true
+	logged 'LRU page: Recovered' || fail "no page of a process was poisoned"
 	scan 2
 	assert_eq "$(statistic unreadable_roots)" 0 "roots that could not be read"
 

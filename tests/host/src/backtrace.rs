@@ -38,3 +38,22 @@ fn a_backtrace_survives_being_a_key() {
         assert_eq!(Backtrace::from_words(backtrace.to_words()), backtrace);
     });
 }
+
+#[test]
+fn a_backtrace_that_is_cut_short_keeps_one_outer_frame_that_matters_out_of_sight() {
+    let of_depth = |depth: u32| Backtrace {
+        frames: std::array::from_fn(|index| {
+            Ip(if index as u32 >= depth {
+                0
+            } else {
+                index as u32 + 1
+            })
+        }),
+        ..Backtrace::default()
+    };
+    assert_eq!(of_depth(6).cut_short(|_| true), None);
+    assert_eq!(of_depth(16).cut_short(|ip| ip.0 == 2), Some(of_depth(6)));
+    let short = of_depth(16).cut_short(|ip| ip.0 >= 11).unwrap();
+    assert!(short.shown_frames().eq(of_depth(6).frames()));
+    assert_eq!(short.frames().last(), Some(Ip(11)));
+}

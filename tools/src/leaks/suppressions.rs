@@ -167,16 +167,32 @@ impl Suppressions {
         }
 
         let mut suppressed: Vec<_> = first_rules.iter().map(Option::is_some).collect();
+        let mut held = Vec::new();
         for (holder, rule) in first_rules.into_iter().enumerate() {
             let Some(rule) = rule else { continue };
             for &target in graph.targets(holder) {
                 graph.flood(target, |node| {
                     let new = !std::mem::replace(&mut suppressed[node], true);
-                    if new {
-                        rules[rule].holds += objects[node].tally();
-                    }
+                    held.extend(new.then_some((node, rule)));
                     new
                 });
+            }
+        }
+
+        // A pointer to one object says nothing of the unlisted ones that it stands for. They are
+        // taken to be held only if the rest of their backtrace's sample is.
+        let mut is_sample_held = HashMap::new();
+        for (object, &is_held) in objects.iter().zip(&suppressed) {
+            if object.unlisted == 0 {
+                *is_sample_held.entry(object.stack).or_insert(true) &= is_held;
+            }
+        }
+        for (node, rule) in held {
+            let object = &objects[node];
+            if object.unlisted_bytes.is_none() || is_sample_held.get(&object.stack) == Some(&true) {
+                rules[rule].holds += object.tally();
+            } else {
+                suppressed[node] = false;
             }
         }
         (suppressed, rules)
@@ -221,6 +237,34 @@ mod tests {
             let error = format!("{:#}", parse(&format!("\n{line}")).unwrap_err());
             assert!(error.starts_with("file:2: "), "{error}");
         }
+    }
+
+    #[test]
+    fn unlisted_objects_are_suppressed_only_with_their_whole_sample() {
+        use crate::model::Address;
+
+        // The first is matched by the rule, and the second stands for a thousand more.
+        let verdict = |listed: u64, targets: &[u64]| {
+            let mut objects: Vec<_> = (0..=listed)
+                .map(|number| Object {
+                    address: Address(number),
+                    stack: usize::from(number > 0),
+                    ..Object::default()
+                })
+                .collect();
+            objects[0].cache = Some("known".into());
+            objects[0].points_to = targets.iter().copied().map(Address).collect();
+            (objects[1].unlisted, objects[1].unlisted_bytes) = (1000, Some(8000));
+            let mut suppressions = Suppressions::default();
+            suppressions.add("file", "cache:known").unwrap();
+            let stacks = [Stack::default(), Stack::default()];
+            suppressions
+                .apply(&stacks, &objects, &Graph::new(&objects))
+                .0
+        };
+        assert_eq!(verdict(1, &[1]), [true, false]);
+        assert_eq!(verdict(3, &[1, 2]), [true, false, true, false]);
+        assert_eq!(verdict(3, &[1, 2, 3]), [true; 4]);
     }
 
     #[test]

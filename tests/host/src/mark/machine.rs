@@ -63,6 +63,7 @@ pub struct Machine<'a> {
     pub freed_on_read: Option<(usize, usize)>,
     pub capacity: usize,
     pub overflows: Cell<usize>,
+    backlog: RefCell<Vec<Span>>,
 }
 
 #[derive(Clone, Copy)]
@@ -86,7 +87,8 @@ impl Memory for Machine<'_> {
         Bounded(Vec::new(), self.capacity)
     }
 
-    fn overflow(&self) {
+    fn overflow(&self, part: Span) {
+        self.backlog.borrow_mut().push(part);
         self.overflows.set(self.overflows.get() + 1);
     }
 
@@ -166,6 +168,7 @@ impl<'a> Machine<'a> {
             freed_on_read: None,
             capacity: CAPACITY,
             overflows: Cell::new(0),
+            backlog: RefCell::default(),
         }
     }
 
@@ -253,12 +256,13 @@ impl<'a> Machine<'a> {
             for (pid, &root) in (0..).zip(&self.heap.roots) {
                 marker.root(root, Holder::Task { pid })?;
             }
-            let mut dealt_with = 0;
-            while self.overflows.get() > dealt_with {
-                dealt_with = self.overflows.get();
+            let next = || self.backlog.borrow_mut().pop();
+            while let Some(part) = next() {
                 for (object, record) in self.heap.objects.iter().zip(&self.records) {
-                    if let Some(head) = record.head().filter(|_| record.is_reached()) {
-                        marker.rescan(Gray::new(object.span, head, object.home == Home::PerCpu))?;
+                    let is_percpu = object.home == Home::PerCpu;
+                    let is_its = is_percpu || object.span.contains(part.start);
+                    if let Some(head) = record.head().filter(|_| is_its && record.is_reached()) {
+                        marker.rescan(Gray::new(object.span, head, is_percpu))?;
                     }
                 }
             }
