@@ -157,8 +157,11 @@ impl<'a> SlabPage<'a> for SlabFrame<'a> {
         let array = Frame::cell(self.word, Tag::Slots)?;
         let record = array.wrapping_add(index.wrapping_mul(size_of::<Record>()));
         // SAFETY: By the invariants `array` is in a block. As in `Frame::decode`, all that is in
-        // that block is records.
-        (array ^ record < Block::SIZE).then(|| unsafe { &*(record as *const Record) })
+        // that block is records, and none is at address zero. Saying so spares the scan a test.
+        (array ^ record < Block::SIZE).then(|| unsafe {
+            core::hint::assert_unchecked(record != 0);
+            &*(record as *const Record)
+        })
     }
 }
 

@@ -92,7 +92,7 @@ impl Rules {
         HAZARD.store(hazard.map_or(0, |hazard| hazard as u8), Ordering::Relaxed);
         IS_PLAIN.store(hazard.is_none(), Ordering::Relaxed);
         // SAFETY: The module makes one such value, and `drop` undoes this.
-        unsafe { glue::kml_guard_unplugging(true) };
+        unsafe { glue::kml_follow_hotplug(true) };
         Ok(Self(()))
     }
 }
@@ -100,7 +100,7 @@ impl Rules {
 impl Drop for Rules {
     fn drop(&mut self) {
         // SAFETY: `learn` turned this on.
-        unsafe { glue::kml_guard_unplugging(false) };
+        unsafe { glue::kml_follow_hotplug(false) };
     }
 }
 

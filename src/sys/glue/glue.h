@@ -167,7 +167,7 @@ long kml_sift(void *to, unsigned long from, unsigned long words, unsigned long l
 	      unsigned long known_as);
 long kml_sift_ordinary(void *to, unsigned long from, unsigned long words, unsigned long least);
 long kml_page(unsigned long pfn, struct kml_page *page);
-void kml_guard_unplugging(_Bool on);
+void kml_follow_hotplug(_Bool on);
 _Bool kml_is_encrypted_guest(void);
 _Bool kml_is_tdx_host(void);
 _Bool kml_any_unrecovered_error(void);

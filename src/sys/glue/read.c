@@ -62,7 +62,23 @@ static __always_inline long sift(void *to, unsigned long from, unsigned long wor
 		     : "+&a"(trap), [at] "+&r"(at), [word] "=&r"(word), [next] "+&r"(next)
 		     : [from] "r"(from + 8 * words), [known_as] "r"(known_as + 8 * words), [least] "r"(least)
 		     : "memory");
-	return unlikely(trap) ? -trap : (unsigned long)(next - to) / 16;
+	if (__builtin_expect_with_probability(trap, 0, 1))
+		return -trap;
+	return (unsigned long)(next - to) / 16;
+}
+
+/* A copy of which sections are online, up to 64 TiB. The kernel's own takes 20 instructions to read. */
+#define KNOWN_SECTIONS (BIT(46) >> SECTION_SIZE_BITS)
+static DECLARE_BITMAP(online_sections, KNOWN_SECTIONS);
+
+static void copy_sections(unsigned long first, unsigned long end)
+{
+	static DEFINE_MUTEX(copying);
+
+	guard(mutex)(&copying);
+	for (unsigned long section = first; section < min(end, KNOWN_SECTIONS); section++)
+		if (online_section_nr(section) != test_bit(section, online_sections))
+			change_bit(section, online_sections);
 }
 
 /*
@@ -72,10 +88,11 @@ static __always_inline long sift(void *to, unsigned long from, unsigned long wor
 static __always_inline bool is_ordinary(unsigned long address)
 {
 	unsigned long pfn = (address - PAGE_OFFSET) >> PAGE_SHIFT, flags;
+	unsigned long section = pfn_to_section_nr(pfn);
 	struct page *page = pfn_to_page(pfn);
 	unsigned int trap = 0, type;
 
-	if (unlikely(!online_section(__pfn_to_section(pfn))))
+	if (unlikely(section >= KNOWN_SECTIONS || !test_bit(section, online_sections)))
 		return false;
 	asm volatile(LOAD("%[flags_at]", "%[flags]") LOAD("%[type_at]", "%[type]") "9:"
 		     : "+&a"(trap), [flags] "=&r"(flags), [type] "=&r"(type)
@@ -184,22 +201,29 @@ long kml_page(unsigned long pfn, struct kml_page *out)
 	return 0;
 }
 
-/* Each read has preemption off from its check to its end, so this outlasts those in progress. */
-static int wait_for_reads(struct notifier_block *block, unsigned long state, void *data)
+static int memory_event(struct notifier_block *block, unsigned long state, void *data)
 {
+	const struct memory_notify *range = data;
+
+	if (state == MEM_ONLINE || state == MEM_OFFLINE)
+		copy_sections(pfn_to_section_nr(range->start_pfn),
+			      pfn_to_section_nr(SECTION_ALIGN_UP(range->start_pfn + range->nr_pages)));
+	/* Each read has preemption off from its check to its end, so this outlasts those in progress. */
 	if (state == MEM_OFFLINE)
 		synchronize_rcu();
 	return NOTIFY_DONE;
 }
 
-static struct notifier_block unplugging __maybe_unused = { .notifier_call = wait_for_reads };
+static struct notifier_block hotplug = { .notifier_call = memory_event };
 
-void kml_guard_unplugging(bool on)
+void kml_follow_hotplug(bool on)
 {
-	if (on)
-		register_memory_notifier(&unplugging);
-	else
-		unregister_memory_notifier(&unplugging);
+	if (on) {
+		register_memory_notifier(&hotplug);
+		copy_sections(0, NR_MEM_SECTIONS);
+	} else {
+		unregister_memory_notifier(&hotplug);
+	}
 }
 
 bool kml_is_encrypted_guest(void)
