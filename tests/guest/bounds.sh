@@ -164,3 +164,16 @@ test_structure_too_wide_for_the_queue_is_marked_whole() {
 	assert_contains "$(query why "$(addresses leak)")" '"leaked":true'
 	assert_stayed_within_the_limit
 }
+
+test_suppressed_holder_of_a_sample_does_not_pass_for_a_clean_check() {
+	local status=0
+	load_within 4
+	use_fixture strain
+	# Only the table is large. Eleven of its children are leaks of their own.
+	echo 'function: __kvmalloc*' >"$TMP/table"
+	kmemleakctl check -s "$TMP/table" -- sh -c "echo flood_table >$FIXTURE/run" || status=$?
+	assert_between $status 1 2 "the status of check"
+	echo 'function: strain_leak_flood_table' >"$TMP/all"
+	ctl 0 report -s "$TMP/all"
+	assert_contains "$OUT" 'only a sample'
+}

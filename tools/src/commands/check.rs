@@ -100,7 +100,9 @@ fn watch(detector: &Detector, run: impl FnOnce(), doubts: &mut Vec<String>) -> R
     );
     for (counter, rise) in detector.stats()?.losses_since(&before) {
         let remedy = match counter {
-            "dropped_no_memory" => "reload the detector with a larger pool_size or max_metadata",
+            "dropped_no_memory" => {
+                "raise max_metadata, or reload the detector with a larger pool_size"
+            }
             "dropped_stack_table" => "reload the detector with a larger max_stacks",
             _ => "stop other tracers and profilers, and check again",
         };

@@ -145,9 +145,7 @@ pub fn run(options: &Options) -> Result<Outcome> {
             from_detector(&detector, options.no_scan)?,
         )
     };
-    let report = Report {
-        errors,
-        ..reporter.analyse(snapshot, &mut symbolizer)
-    };
+    let mut report = reporter.analyse(snapshot, &mut symbolizer);
+    report.errors.extend(errors);
     reporter.publish(&report)
 }

@@ -285,11 +285,16 @@ pub fn report(report: &Report, style: Style) -> String {
         );
     }
     let mut objects = report.groups.iter().flat_map(|group| &group.objects);
-    if objects.any(|object| object.unlisted_bytes.is_some()) {
-        put!(
-            out,
-            "The detector had room to list only a sample (max_metadata). The total counts every object; what holds what is an estimate."
-        );
+    if let Some(deputy) = objects.find(|object| object.unlisted > 0) {
+        let note = match deputy.unlisted_bytes {
+            Some(_) => {
+                "The detector had room to list only a sample (max_metadata). The total counts every object; what holds what is an estimate."
+            }
+            None => {
+                "The text only counts some objects, so each is taken to be as large as the one that it lists."
+            }
+        };
+        put!(out, "{note}");
     }
     if report.inaccurate {
         put!(

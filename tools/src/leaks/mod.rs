@@ -16,7 +16,7 @@ use crate::model::{Object, Snapshot, Stack, Tally};
 use graph::Graph;
 use serde::Serialize;
 use std::cmp::Reverse;
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeSet, HashMap, HashSet};
 
 /// In the order of the report.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
@@ -105,7 +105,16 @@ impl Report {
             partial_links,
         } = snapshot;
         let graph = Graph::new(&objects);
+        // Those that stand for objects which the detector had no room to list.
+        let deputies =
+            || (objects.iter().enumerate()).filter(|(_, object)| object.unlisted_bytes.is_some());
+        let sampled: HashSet<_> = deputies().map(|(_, object)| object.stack).collect();
+        let uncovered: Vec<_> = deputies()
+            .filter(|(_, object)| !suppressions.cover(&stacks[object.stack]))
+            .map(|(index, _)| index)
+            .collect();
         let (suppressed, rules) = suppressions.apply(&stacks, &objects, &graph);
+        let is_guess = uncovered.into_iter().any(|index| suppressed[index]);
         let excluded: Vec<_> = objects
             .iter()
             .zip(&suppressed)
@@ -132,7 +141,9 @@ impl Report {
             if let Some(cause) = causes[index].filter(|&cause| cause != index) {
                 let holder = &mut groups[group_of[cause]];
                 holder.holds += object.tally();
-                holder.cycle |= graph.targets(index).contains(&cause);
+                // A deputy's borrowed links can close a ring that is not there.
+                holder.cycle |=
+                    graph.targets(index).contains(&cause) && !sampled.contains(&object.stack);
                 let fingerprint = holder.fingerprint.clone();
                 groups[group_of[index]].held_by.insert(fingerprint);
             }
@@ -150,7 +161,11 @@ impl Report {
         if let Some(baseline) = baseline {
             baseline.mark_known(&mut groups);
         }
+        let errors = (is_guess && !groups.iter().any(Group::fails)).then(|| {
+            "cannot tell: the suppressions cover the leaks that are listed, but maybe not those that were only counted; raise max_metadata, or suppress their backtrace".to_owned()
+        });
         Self {
+            errors: errors.into_iter().collect(),
             groups,
             rules,
             kernel,
@@ -201,5 +216,56 @@ impl Group {
             stack: stack.clone(),
             objects: Vec::new(),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::{Address, Frame};
+
+    /// Object 0 has a backtrace of its own. The others share one, and object 1 stands for more.
+    fn report(links: &[(usize, u64)], rules: &str) -> Report {
+        let stack = |name: &str| {
+            Stack::from_frames(vec![Frame {
+                symbol: Some(name.into()),
+                ..Frame::default()
+            }])
+        };
+        let mut objects: Vec<_> = (0..3)
+            .map(|number| Object {
+                address: Address(number),
+                stack: usize::from(number > 0),
+                leaked: true,
+                ..Object::default()
+            })
+            .collect();
+        (objects[1].unlisted, objects[1].unlisted_bytes) = (1000, Some(8000));
+        for &(from, to) in links {
+            objects[from].points_to.push(Address(to));
+        }
+        let mut suppressions = Suppressions::default();
+        suppressions.add("file", rules).unwrap();
+        let snapshot = Snapshot {
+            stacks: vec![stack("table"), stack("buffer")],
+            objects,
+            ..Snapshot::default()
+        };
+        Report::new(snapshot, suppressions, None)
+    }
+
+    #[test]
+    fn unlisted_objects_pass_only_by_a_rule_for_their_backtrace() {
+        let outcome = |links, rules| report(links, rules).outcome();
+        assert!(outcome(&[(0, 1)], "function:table") == Outcome::Leaks);
+        assert!(outcome(&[(0, 1), (0, 2)], "function:table") == Outcome::Trouble);
+        assert!(outcome(&[], "function:table\nfunction:buffer") == Outcome::Clean);
+    }
+
+    #[test]
+    fn borrowed_links_make_no_cycle() {
+        let groups = report(&[(1, 2), (2, 1)], "").groups;
+        assert!(groups.iter().any(|group| group.holds.count == 1));
+        assert!(!groups.iter().any(|group| group.cycle));
     }
 }

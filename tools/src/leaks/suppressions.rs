@@ -115,7 +115,7 @@ impl Suppressions {
         Ok(suppressions)
     }
 
-    fn add(&mut self, file: &str, text: &str) -> Result<()> {
+    pub(super) fn add(&mut self, file: &str, text: &str) -> Result<()> {
         for (line, text) in (1..).zip(text.lines()) {
             let Some((subject, pattern)) =
                 parse_line(text).with_context(|| format!("{file}:{line}"))?
@@ -141,6 +141,11 @@ impl Suppressions {
 
     pub fn names_caches(&self) -> bool {
         self.0.iter().any(|rule| rule.subject == Subject::Cache)
+    }
+
+    /// Whether a rule matches this backtrace, and so every object that has it.
+    pub(super) fn cover(&self, stack: &Stack) -> bool {
+        self.0.iter().any(|rule| rule.matches(stack, None))
     }
 
     /// Says of each object whether it is suppressed, and gives the rules with their counts.
