@@ -28,12 +28,11 @@ struct Census {
 
 impl Census {
     fn of(accounts: &Accounts) -> Result<Self> {
-        let walk = accounts.store.walk()?;
         let mut census = Self {
-            scans: accounts.scanner.statistics(&walk)?,
+            scans: accounts.scanner.statistics()?,
             ..Self::default()
         };
-        walk.for_each_allocation(&mut |object| {
+        accounts.store.walk()?.for_each_allocation(&mut |object| {
             match object.kind {
                 Kind::Pages if accounts.counts(&object) => {
                     census.pages += (object.bytes / PAGE_SIZE) as u64

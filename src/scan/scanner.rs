@@ -80,10 +80,10 @@ impl Scanner {
         self.state.lock_uninterruptibly().is_stopped = true;
     }
 
-    /// While a scan runs, the leaks are as they were last counted.
-    pub(crate) fn statistics(&self, walk: &Walk<'_>) -> Result<Statistics> {
+    /// While a scan runs, the leaks are as they were last counted. The caller holds no walk.
+    pub(crate) fn statistics(&self) -> Result<Statistics> {
         if let Some(state) = self.state.try_lock() {
-            self.count(state.suspects.leaks(walk))?;
+            self.count(state.suspects.leaks(&self.store.walk()?))?;
         }
         Ok(*self.statistics.lock())
     }

@@ -144,6 +144,12 @@ test_user_who_fills_the_table_of_names_stops_nothing() {
 	assert_between $(($(statistic collections) - before)) 0 1 "collections in 9 s"
 }
 
+has_collected() {
+	(($(statistic collections) > 0))
+}
+
+# On the debug kernel, lockdep sees scans, stats and the tidying worker take their locks.
+# kernel: stock debug
 test_crowded_stack_table_shortens_backtraces_and_drops_nothing() {
 	load_detector verbose=1 max_stacks=8192
 	strain hold_from_many_long_stacks 1 8192
@@ -152,6 +158,7 @@ test_crowded_stack_table_shortens_backtraces_and_drops_nothing() {
 	assert_at_least "$(statistic recorded_with_short_stack)" 1000 "objects with a short backtrace"
 	assert_leaks 1 ' leaker_leak\+'
 	assert_logged_once 'new backtraces are cut short'
+	eventually 60 has_collected
 }
 
 # suite: long
