@@ -102,7 +102,7 @@ test_scans_that_get_no_memory_are_counted_and_logged_once() {
 	# shellcheck disable=SC2016 # Perl expands these
 	perl -e 'open(REPORT, ">", $ARGV[0]) && open(FAIL, ">", "/proc/self/make-it-fail") or die;
 		syswrite(FAIL, 1); syswrite(REPORT, "scan") for 1 .. $ARGV[1]; syswrite(FAIL, 0)' \
-		"$KMEMLEAK" "$(scaled 10 200)"
+		"$KMEMLEAK" "$(scaled 20 200)"
 	assert_at_least "$(statistic scans_failed)" 2 "failed scans"
 	assert_logged_once 'a scan ran out of memory'
 	assert_unharmed
