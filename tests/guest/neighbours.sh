@@ -39,7 +39,7 @@ spin_in_user_space() {
 
 # The limits leave room for what the kernel does by itself meanwhile. Its watchdog on the clock
 # would send an interrupt every second.
-# append: nohz_full=1 tsc=reliable
+# append: nohz_full=1 isolcpus=1 tsc=reliable
 test_cpu_without_a_tick_is_left_in_user_space() {
 	taskset -pc 0 $BASHPID >/dev/null
 	spin_in_user_space
