@@ -171,7 +171,7 @@ test_suppressed_holder_of_a_sample_does_not_pass_for_a_clean_check() {
 	use_fixture strain
 	# Only the table is large. Eleven of its children are leaks of their own.
 	echo 'function: __kvmalloc*' >"$TMP/table"
-	kmemleakctl check -s "$TMP/table" -- sh -c "echo flood_table >$FIXTURE/run" || status=$?
+	kmemleakctl check -s "$TMP/table" -- sh -c "echo flood_table >/sys/kernel/debug/strain/run" || status=$?
 	assert_between $status 1 2 "the status of check"
 	echo 'function: strain_leak_flood_table' >"$TMP/all"
 	ctl 0 report -s "$TMP/all"
