@@ -3,9 +3,13 @@
 # The kernel to build for, and where the output goes.
 KDIR ?= /lib/modules/$(shell uname -r)/build
 O ?= build
-# That kernel's source, as a directory or an archive. It is needed only if KDIR lacks the Rust
-# metadata, and Debian's linux-source package is found without it.
+# `kernel` builds on that kernel's own Rust, and `stand-in` without it. By default it is used where
+# KDIR has its metadata, or KSOURCE is given.
+RUNTIME ?=
+# The kernel's source, as a directory or an archive, to make that metadata from.
 KSOURCE ?=
+# y: build for a series of Linux that the detector has not been tested on.
+UNTESTED ?= n
 # y: stay off unless kmemleak=on is given at boot or to modprobe.
 DEFAULT_OFF ?= n
 CARGO ?= cargo
@@ -13,13 +17,23 @@ CARGO ?= cargo
 output := $(abspath $(O))
 CARGO_TARGET_DIR ?= $(output)/cargo
 
+choices = RUNTIME='$(runtime)' KSOURCE='$(KSOURCE)' UNTESTED='$(UNTESTED)'
+runtime := $(or $(RUNTIME),$(shell KSOURCE='$(KSOURCE)' RUSTC='$(RUSTC)' scripts/kbuild/runtime $(KDIR)))
+# Others' Rust gets the kernel's own, and C needs none.
+ifeq ($(MAKECMDGOALS),external)
+runtime := $(if $(shell find -L $(DIR) -name '*.rs' -print -quit),kernel,stand-in)
+UNTESTED := y
+endif
+
 # The tree that modules are built against: KDIR, or one made from it that has the Rust metadata.
 # An update can change a kernel and keep its name, so the latter is named by content.
-kernel := $(if $(wildcard $(KDIR)/rust/libkernel.rmeta),$(KDIR),$(output)/kernel/$(shell \
+kernel := $(if $(filter-out kernel,$(runtime))$(wildcard $(KDIR)/rust/libkernel.rmeta),$(KDIR),$(output)/kernel/$(shell \
 	cat $(KDIR)/.config $(KDIR)/Module.symvers $(KDIR)/vmlinux 2>/dev/null | sha256sum | cut -c1-12))
-# Modules must be built by the compiler that built the kernel, and carry its release name.
-kbuild = $(MAKE) -C $(kernel) $(shell scripts/kbuild/kernel-settings $(KDIR)) \
-	KMEMLEAK_DIR=$(CURDIR) KMEMLEAK_DEFAULT_OFF=$(DEFAULT_OFF)
+
+# kbuild SOURCE,OUTPUT. Modules must be built by the compiler that built the kernel, and carry its
+# release name.
+kbuild = KMEMLEAK_DIR=$(CURDIR) MAKE='$(MAKE)' scripts/kbuild/kbuild $(kernel) $(1) $(2) \
+	$(shell scripts/kbuild/kernel-settings $(KDIR))
 
 # Variables given to this Makefile, O above all, mean other things to Kbuild.
 MAKEOVERRIDES := $(filter-out O=% KDIR=%,$(MAKEOVERRIDES))
@@ -30,10 +44,11 @@ unexport O
 all: modules tools
 
 modules: kernel
-	+$(kbuild) M=$(CURDIR) MO=$(output) modules
+	+@KMEMLEAK_PARTS='Kbuild include runtime samples scripts/kbuild src' $(call kbuild,$(CURDIR),$(output)) \
+		KMEMLEAK_RUNTIME=$(runtime) KMEMLEAK_DEFAULT_OFF=$(DEFAULT_OFF)
 
 kernel:
-	@KSOURCE='$(KSOURCE)' scripts/kbuild/check-kernel $(KDIR) $(kernel)
+	@$(choices) scripts/kbuild/check-kernel $(KDIR) $(kernel)
 	+@test -f $(kernel)/Module.symvers || scripts/rust-metadata $(KDIR) \
 		"$$(KSOURCE='$(KSOURCE)' scripts/kbuild/find-source $(KDIR))" $(kernel)
 
@@ -46,8 +61,8 @@ tools:
 
 # Another Kbuild directory, with its calls to the annotation API connected.
 external: kernel
-	+$(kbuild) M=$(abspath $(DIR)) MO=$(abspath $(DIR_OUTPUT)) \
-		NOSTDINC_FLAGS="-nostdinc -I$(CURDIR)/include" modules
+	+@$(call kbuild,$(abspath $(DIR)),$(abspath $(or $(DIR_OUTPUT),$(DIR)))) \
+		NOSTDINC_FLAGS="-nostdinc -I$(CURDIR)/include"
 
 demo:
 	@KMEMLEAK_NO_TOOLS=1 scripts/vm -- scripts/demo

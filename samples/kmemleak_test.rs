@@ -121,8 +121,8 @@ impl PerCpuArea {
     /// Stores the result of `make` at the start of each possible CPU's copy.
     #[inline(always)]
     fn fill(&mut self, make: impl Fn() -> Result<*mut u8>) -> Result {
-        // SAFETY: The mask is a static that does not change after boot.
-        let possible = unsafe { Cpumask::from_raw(&raw const bindings::__cpu_possible_mask) };
+        // SAFETY: The mask is a static that does not change after boot, and `Cpumask` wraps one.
+        let possible = unsafe { &*(&raw const bindings::__cpu_possible_mask).cast::<Cpumask>() };
         for cpu in (0..cpu::nr_cpu_ids()).filter_map(CpuId::from_u32) {
             if possible.test(cpu) {
                 let pointer = make()?;

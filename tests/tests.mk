@@ -4,10 +4,13 @@
 TESTS ?=
 TEST_JOBS ?= $(shell nproc)
 
-.PHONY: test test-long accuracy lint
+.PHONY: test test-custom test-long accuracy lint
 
 test:
-	@tests/run --jobs $(TEST_JOBS) $(TESTS)
+	@tests/run --jobs $(TEST_JOBS) --kernels prebuilt $(TESTS)
+
+test-custom:
+	@tests/run --jobs $(TEST_JOBS) --kernels custom $(TESTS)
 
 test-long:
 	@tests/run --jobs $(TEST_JOBS) --suite long $(TESTS)

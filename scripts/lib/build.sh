@@ -4,12 +4,6 @@
 # Builds the project and the user's modules for a prepared kernel, into the
 # cache, and lays them out as the guest will see them.
 
-# Changes whenever a file under one of the paths does.
-fingerprint() {
-	{ find -L "$@" \( -name .git -o -name target \) -prune -o -type f -printf '%p %s %T@\n' 2>/dev/null || true; } |
-		sort | digest
-}
-
 kernel_stamp() {
 	stat -c %Y "$KERNEL_HOME/vmlinuz"
 }
@@ -22,7 +16,7 @@ kernel_output() {
 # make_modules OUTPUT TARGET [VARIABLE=VALUE]...
 make_modules() {
 	mkdir -p "$1"
-	in_sysroot make --no-print-directory -j"$(nproc)" KDIR="$KERNEL_HOME/build" \
+	in_sysroot make --no-print-directory -j"$(nproc)" KDIR="$KERNEL_BUILD" \
 		O="$(kernel_output)/detector" KCFLAGS=-g "${@:2}"
 }
 
@@ -30,6 +24,8 @@ make_modules() {
 install_modules() {
 	local object
 	while read -r object; do
+		# An older Kbuild lists whole paths.
+		object=${object#"$1/"}
 		cp "$1/${object%.o}.ko" "$2/modules/extra/"
 	done <"$1/modules.order"
 }
@@ -38,17 +34,21 @@ build_detector() {
 	local stage=$1 output
 	output=$(kernel_output)/detector
 	step "build-$(digest <<<"$output")" \
-		"$(kernel_stamp) $(fingerprint "$PROJECT"/{Kbuild,Makefile,src,include,samples,scripts/kbuild})" \
-		"Building the detector for $KERNEL_RELEASE" make_modules "$output" modules
+		"$(kernel_stamp) ${KMEMLEAK_UNTESTED:-n} $(fingerprint "$PROJECT"/{Kbuild,Makefile,src,include,runtime,samples,scripts/kbuild})" \
+		"Building the detector for $KERNEL_RELEASE" make_modules "$output" modules UNTESTED="${KMEMLEAK_UNTESTED:-n}"
 	install_modules "$output" "$stage"
 }
 
 build_module() {
-	local stage=$1 source=$2 output
+	local stage=$1 source=$2 output kernel=$KERNEL_BUILD
 	output=$(kernel_output)/$(digest <<<"$source")
 	SHARED+=("$source")
+	if [[ $(find -L "$source" -name '*.rs' -print -quit) ]]; then
+		prepare_rust_build
+		kernel=$RUST_BUILD
+	fi
 	step "build-$(digest <<<"$output")" "$(kernel_stamp) $(fingerprint "$source" "$PROJECT/include")" \
-		"Building $source" make_modules "$output" external DIR="$source" DIR_OUTPUT="$output"
+		"Building $source" make_modules "$output" external KDIR="$kernel" DIR="$source" DIR_OUTPUT="$output"
 	install_modules "$output" "$stage"
 }
 

@@ -87,6 +87,12 @@ digest() {
 	sha256sum | cut -c1-12
 }
 
+# Changes whenever a file under one of the paths does.
+fingerprint() {
+	{ find -L "$@" \( -name .git -o -name target ! -path '*/drivers/*' \) -prune -o -type f -printf '%p %s %T@\n' 2>/dev/null || true; } |
+		sort | digest
+}
+
 # Each checkout builds in a directory of its own.
 build_directory() {
 	echo "$CACHE/build/$(digest <<<"$PROJECT")"

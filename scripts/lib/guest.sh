@@ -33,8 +33,8 @@ working_directory() {
 # add_project STAGE ROOT: what was built, and the kernel's modules and source.
 add_project() {
 	local stage=$1 root=$2 modules_directory=/usr/lib/modules/$KERNEL_RELEASE
-	share_read_only "$root" "$CACHE/linux-$source_series/source" /usr/src/linux
-	ln -s "$KERNEL_HOME/build" "$stage/modules/build"
+	share_read_only "$root" "$guest_source" /usr/src/linux
+	ln -s "$KERNEL_BUILD" "$stage/modules/build"
 	share_read_only "$root" "$stage/modules" "$modules_directory"
 	[[ ! -d $KERNEL_HOME/modules/kernel ]] ||
 		share_read_only "$root" "$KERNEL_HOME/modules/kernel" "$modules_directory/kernel"
@@ -50,7 +50,8 @@ assemble_guest() {
 		done
 	else
 		add_project "$stage" "$root"
-		paths+=("$KERNEL_SOURCE" "$KERNEL_HOME/build" "$PROJECT" "${modules[@]}")
+		paths+=("$KERNEL_SOURCE" "$PROJECT" "${modules[@]}")
+		[[ $KERNEL_BUILD == /usr/src/* ]] || paths+=("$KERNEL_BUILD")
 	fi
 	share "$root" "$stage/io" /.vm/io
 	cp "$PROJECT/scripts/guest-init" "$root/.vm/init"

@@ -1,28 +1,36 @@
 # SPDX-License-Identifier: GPL-2.0
 # shellcheck shell=bash
 #
-# The guests' kernels: Debian's signed image (`stock`), and small ones built
-# from the same source (`ref`, `debug`, `fp`).
+# The guests' kernels: Debian's signed image (`stock`), and those built from Debian's source or
+# from a tree of the user's.
 #
-# A prepared kernel is a directory with `vmlinuz`, `build` (what modules are
-# built against) and `modules` (its own, laid out as /lib/modules/<release>).
+# A prepared kernel's home is a directory with `vmlinuz` and `modules` (its own, laid out as
+# /lib/modules/<release>).
 
-# Backports drops old versions, so take the newest signed kernel of the series
+# More fragments of configuration, for a kernel that is built here.
+CONFIGS=()
+
+# Debian drops old versions, so take the newest signed kernel of the series
 # whose source is there too, and record which one that was.
 install_series() {
-	local series=$1 release version
+	local series=$1 release version images
 	in_sysroot apt-get update
 	while read -r release; do
 		version=$(in_sysroot apt-cache show "linux-headers-$release" | sed -n 's/^Version: //p' | sort -V | tail -n1)
 		if in_sysroot apt-cache madison "linux-source-$series" | grep -F " $version "; then
-			apt_install "linux-"{binary,modules,headers}"-$release" "linux-source-$series=$version"
-			mkdir -p "$CACHE/linux-$series"
+			apt_install "linux-headers-$release" "linux-source-$series=$version"
+			images=("linux-"{binary,modules}"-$release")
+			[[ $(in_sysroot apt-cache pkgnames "${images[0]}") ]] || images=("linux-image-$release")
+			# Installed, they would want an initramfs.
+			rm -rf "$CACHE/linux-$series/packages"
+			mkdir -p "$CACHE/linux-$series/packages"
+			in_sysroot env -C "$CACHE/linux-$series/packages" apt-get download "${images[@]}"
 			echo "$release" >"$CACHE/linux-$series/release"
 			return
 		fi
-	done < <(in_sysroot apt-cache pkgnames "linux-binary-$series." |
-		sed -n 's/^linux-binary-\(.*+deb[0-9]*-amd64\)$/\1/p' | sort -rV)
-	die "$SUITE-backports has no signed $series kernel"
+	done < <(in_sysroot apt-cache pkgnames "linux-headers-$series." |
+		sed -n 's/^linux-headers-\(.*+deb[0-9]*-amd64\)$/\1/p' | sort -rV)
+	die "Debian $SUITE and its backports have no signed $series kernel with headers; --tree takes its source"
 }
 
 unpack_source() {
@@ -32,65 +40,129 @@ unpack_source() {
 		-I 'xz -T0' -xf "/usr/src/linux-source-$1.tar.xz"
 }
 
-build_stock() {
-	local home=$1 source=$2 release=$3
-	mkdir -p "$home"
-	in_sysroot scripts/rust-metadata "/usr/src/linux-headers-$release" "$source" "$home/build"
-	cp "$(sysroot)/usr/lib/modules/$release/vmlinuz" "$home/vmlinuz"
+unpack_stock() {
+	local home=$1 release=$2 package
+	rm -rf "$home/unpacked" "$home/modules"
+	mkdir -p "$home/modules"
+	for package in "${home%/*}"/packages/*.deb; do
+		in_sysroot dpkg-deb --extract "$package" "$home/unpacked"
+	done
+	find "$home/unpacked" -type f -name 'vmlinuz*' ! -name '*.*sign*' -exec cp {} "$home/vmlinuz" \;
+	mv "$home/unpacked/usr/lib/modules/$release/"{kernel,modules.builtin*,modules.order} "$home/modules"
+	rm -rf "$home/unpacked"
 	# Unpacked once here, modules load faster under emulation, and depmod is quick.
-	rm -rf "$home/modules"
-	mkdir "$home/modules"
-	cp -a "$(sysroot)/usr/lib/modules/$release/"{kernel,modules.builtin*,modules.order} "$home/modules"
 	find "$home/modules" -name '*.ko.xz' -print0 | in_sysroot xargs -0 -r -P"$(nproc)" -n200 xz -d
 }
 
-build_small() {
-	local home=$1 source=$2 compiler=$3 option fragments=("${@:4}")
+# has_option SOURCE CONFIG_NAME
+has_option() {
+	grep -rqE --include='Kconfig*' "^\s*(menu)?config ${2#CONFIG_}\$" "$1"
+}
+
+# configure HOME SOURCE MAKE... reads the fragments from standard input.
+configure() {
+	local home=$1 source=$2 option wanted refused=''
+	wanted=$(grep '^CONFIG_')
+	has_option "$source" CONFIG_PREEMPT_LAZY || wanted=${wanted//CONFIG_PREEMPT_LAZY=/CONFIG_PREEMPT=}
+	cat "$source/kernel/configs/tiny-base.config" - <<<"$wanted" >"$home/wanted.config"
+	"${@:3}" KCONFIG_ALLCONFIG="$home/wanted.config" allnoconfig
+	# Options come and go between series, and the detector does without the kernel's Rust.
+	while read -r option; do
+		grep -qxF "$option" "$home/build/.config" || [[ $option == CONFIG_RUST* ]] ||
+			! has_option "$source" "${option%%=*}" || refused+=" $option"
+	done < <(tac <<<"$wanted" | awk -F= '!seen[$1]++ && $2 != "n"')
+	[[ -z $refused ]] || die "Kconfig did not accept$refused"
+}
+
+build_kernel() {
+	local home=$1 source=$2 compiler=$3 fragments=("${@:4}")
 	local make=(in_sysroot make -s -C "$source" O="$home/build" CC="$compiler" -j"$(nproc)")
 	mkdir -p "$home/build"
-	cat "$source/kernel/configs/tiny-base.config" "${fragments[@]}" >"$home/wanted.config"
-	"${make[@]}" KCONFIG_ALLCONFIG="$home/wanted.config" allnoconfig
-	while read -r option; do
-		grep -qxF "$option" "$home/build/.config" || die "Kconfig did not accept $option"
-	done < <(grep -h '^CONFIG_' "${fragments[@]}" | tac | awk -F= '!seen[$1]++ && $2 != "n"')
+	configure "$home" "$source" "${make[@]}" < <(cat "${fragments[@]}")
 	"${make[@]}" bzImage modules
 	rm -rf "$home/install" "$home/modules"
-	"${make[@]}" INSTALL_MOD_PATH="$home/install" modules_install
+	"${make[@]}" INSTALL_MOD_PATH="$home/install" INSTALL_MOD_STRIP=1 modules_install
 	mv "$home"/install/lib/modules/* "$home/modules"
 	rm -rf "$home/install" "$home/modules/build"
 	cp "$home/build/arch/x86/boot/bzImage" "$home/vmlinuz"
 }
 
+# prepare_built KIND STEP VERSION: builds KERNEL_SOURCE in KERNEL_HOME, unless that VERSION is there.
+prepare_built() {
+	local kind=$1 compiler=gcc fragments=("$PROJECT/scripts/kernels/"{base,"$1"}.config "${CONFIGS[@]}")
+	if [[ $kind == debug ]]; then
+		# The kernel allows Rust together with KASAN only under Clang.
+		compiler=clang
+		need_packages clang
+	fi
+	step "$2" "$3 $(grep -h '^CONFIG_' "${fragments[@]}" | digest)" \
+		"Building the $kind kernel (10 minutes or more on 2 cores, the first time)" \
+		build_kernel "$KERNEL_HOME" "$KERNEL_SOURCE" "$compiler" "${fragments[@]}"
+	KERNEL_BUILD=$KERNEL_HOME/build
+	KERNEL_RELEASE=$(<"$KERNEL_BUILD/include/config/kernel.release")
+}
+
+# Each set of fragments has a build of its own.
+variant() {
+	((${#CONFIGS[@]} == 0)) || echo "-$(printf '%s\n' "${CONFIGS[@]##*/}" | digest)"
+}
+
+prepare_series() {
+	step "debian-$1" "$1" "Downloading Debian's $1 kernel and its source" install_series "$1"
+}
+
 prepare_source() {
 	local series=$1 release
-	step "linux-$series" "$series" "Downloading Debian's $series kernel and its source" \
-		install_series "$series"
+	prepare_series "$series"
 	release=$(<"$CACHE/linux-$series/release")
 	step "source-$series" "$release" "Unpacking the source of $release" unpack_source "$series"
 }
 
-# prepare_kernel KIND SERIES: sets KERNEL_HOME, KERNEL_SOURCE and KERNEL_RELEASE.
+# prepare_kernel KIND SERIES: sets KERNEL_HOME, KERNEL_SOURCE, KERNEL_RELEASE, and KERNEL_BUILD,
+# which is what modules are built against in the sysroot.
 prepare_kernel() {
-	local kind=$1 series=$2 release fragments compiler=gcc
+	local kind=$1 series=$2 release
 	prepare_source "$series"
 	release=$(<"$CACHE/linux-$series/release")
-
-	KERNEL_HOME=$CACHE/linux-$series/$kind
+	KERNEL_HOME=$CACHE/linux-$series/$kind$(variant)
 	KERNEL_SOURCE=$CACHE/linux-$series/source
 	if [[ $kind == stock ]]; then
-		step "stock-$series" "$release" "Generating Rust metadata for $release (about 2 minutes)" \
-			build_stock "$KERNEL_HOME" "$KERNEL_SOURCE" "$release"
+		step "image-$series" "$release" "Unpacking $release" unpack_stock "$KERNEL_HOME" "$release"
+		KERNEL_BUILD=/usr/src/linux-headers-$release KERNEL_RELEASE=$release
 	else
-		if [[ $kind == debug ]]; then
-			# The kernel allows Rust together with KASAN only under Clang.
-			compiler=clang
-			need_packages clang
-		fi
-		fragments=("$PROJECT/scripts/kernels/"{base,"$kind"}.config)
-		step "$kind-$series" "$release $(grep -h '^CONFIG_' "${fragments[@]}" | digest)" \
-			"Building the $kind kernel (about 10 minutes on 2 cores)" \
-			build_small "$KERNEL_HOME" "$KERNEL_SOURCE" "$compiler" "${fragments[@]}"
+		prepare_built "$kind" "$kind$(variant)-$series" "$release"
 	fi
-	# shellcheck disable=SC2034 # for the caller
-	KERNEL_RELEASE=$(<"$KERNEL_HOME/build/include/config/kernel.release")
+}
+
+# Kbuild writes to another directory only from a source that has not been built in.
+copy_clean() {
+	mkdir -p "$2"
+	in_sysroot rsync -a --delete --exclude=/.git --exclude='*.'{o,a,ko,cmd} "$1/" "$2"
+	in_sysroot make -s -C "$2" mrproper
+}
+
+# prepare_tree KIND DIRECTORY: as prepare_kernel. The directory is only read.
+prepare_tree() {
+	local kind=$1 tree=$2 name version
+	name=tree-$(digest <<<"$tree") version=$(fingerprint "$tree")
+	SHARED+=("$tree")
+	KERNEL_HOME=$CACHE/$name/$kind$(variant) KERNEL_SOURCE=$tree
+	if [[ -e $tree/.config || -d $tree/include/config || -d $tree/arch/x86/include/generated ]]; then
+		need_packages rsync
+		KERNEL_SOURCE=$CACHE/$name/source
+		step "$name" "$version" "Copying $tree, which has been built in" copy_clean "$tree" "$KERNEL_SOURCE"
+	fi
+	prepare_built "$kind" "$kind$(variant)-$name" "$version"
+}
+
+# Sets RUST_BUILD to what a Rust module is built against. Debian's headers lack its metadata.
+# shellcheck disable=SC2034 # for the caller
+prepare_rust_build() {
+	RUST_BUILD=$KERNEL_BUILD
+	if [[ $KERNEL_BUILD == /usr/src/* ]] && grep -qx CONFIG_RUST=y "$(sysroot)$KERNEL_BUILD/.config"; then
+		RUST_BUILD=$KERNEL_HOME/build
+		step "metadata-$KERNEL_RELEASE" "$KERNEL_RELEASE" \
+			"Generating Rust metadata for $KERNEL_RELEASE (about 2 minutes)" \
+			in_sysroot scripts/rust-metadata "$KERNEL_BUILD" "$KERNEL_SOURCE" "$RUST_BUILD"
+	fi
 }

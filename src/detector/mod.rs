@@ -4,6 +4,7 @@
 
 mod kernel_log;
 mod schedule;
+mod self_test;
 
 use core::sync::atomic::{AtomicBool, Ordering};
 
@@ -20,7 +21,7 @@ use crate::store::{Store, Upkeep};
 use crate::sys::lock::Interruptible;
 use crate::sys::symbols::Variables;
 use crate::sys::worker::Worker;
-use crate::sys::{complain, log, task, NAME};
+use crate::sys::{compat, complain, log, task, NAME};
 use crate::{scan, settings};
 
 /// What the files and the thread share.
@@ -232,8 +233,11 @@ impl State {
             _upkeep: Upkeep::new(&store)?,
             accounts: Accounts::new(store.clone())?,
         });
+        let hooks = Hooks::new(&store)?;
+        self_test::run(&store, &hooks)?;
+        task::wipe_stack();
         self.watching = Some(Watching {
-            hooks: Hooks::new(&store)?,
+            hooks,
             _verdicts: Worker::new(keeping.accounts.clone())?,
         });
         // Upstream counts the objects that its reserve has room for.
@@ -242,6 +246,12 @@ impl State {
             pr_info,
             "Kernel memory leak detector initialized (mem pool available: {available})"
         );
+        if !compat::IS_TESTED {
+            log!(
+                pr_notice,
+                "the detector has not been tested on this series of Linux"
+            );
+        }
         if let Some((_, cause)) = scan::refusal() {
             log!(
                 pr_notice,

@@ -5,6 +5,7 @@
 //! How to get from a frame to its caller's is a function of the return address alone. The
 //! kernel's unwinder looks that up afresh at every step. Here it is asked once for each address,
 //! on a made-up stack whose words reveal what it did, and the answer is replayed from a table.
+//! With frame pointers every frame has the same rule, and the table only tells sound addresses.
 
 use core::sync::atomic::{AtomicU64, Ordering};
 
@@ -35,6 +36,9 @@ impl Rule {
     pub(crate) const END: Self = Self(1 << 26);
     /// Only the kernel's unwinder can go on from here.
     pub(crate) const UNSURE: Self = Self(1 << 27);
+
+    /// That of a frame whose `bp` points to its caller's, which the return address follows.
+    pub(crate) const LINKED: Self = Self(Self::FROM_BP | (2 << 16) | (2 * WORD as u32));
 
     /// Marks a frame of the detector or the tracer, which no backtrace starts with.
     pub(crate) fn hidden(self) -> Self {
@@ -199,6 +203,11 @@ impl Rules {
 pub(crate) trait Stack {
     /// The word at `address`, or `None` if that is not on the stack.
     fn word(&self, address: usize) -> Option<usize>;
+
+    /// The caller's `bp` and the return address, if `bp` is a frame pointer into the stack.
+    fn record(&self, bp: usize) -> Option<(usize, usize)> {
+        (bp % WORD == 0).then(|| self.word(bp).zip(self.word(bp.wrapping_add(WORD))))?
+    }
 }
 
 /// The rules cannot finish this walk.
@@ -291,4 +300,36 @@ impl Walk {
         }
         Ok(())
     }
+}
+
+/// Like [`Walk::collect`], where every function keeps a frame pointer.
+///
+/// The chain ends at a link that leads nowhere on this stack. The entry of a system call clears
+/// the link, and that of an interrupt or a thread makes it odd.
+#[inline(always)]
+pub(crate) fn follow_links(
+    Frame { mut ip, mut bp, .. }: Frame,
+    rule_for: &impl Fn(usize) -> Rule,
+    stack: &impl Stack,
+    frames: &mut [Ip],
+) -> Result<(), Unsure> {
+    // This may be a stack whose bounds are not known.
+    stack.record(bp).ok_or(Unsure)?;
+    let (mut rule, mut hidden) = (rule_for(ip), 0..Walk::MAX_HIDDEN);
+    while rule == Rule::LINKED.hidden() {
+        (bp, ip) = hidden.next().and(stack.record(bp)).ok_or(Unsure)?;
+        rule = rule_for(ip);
+    }
+    for frame in frames {
+        if rule.is(Rule::UNSURE) {
+            return Err(Unsure);
+        }
+        *frame = Ip::new(ip);
+        let Some(record) = stack.record(bp) else {
+            break;
+        };
+        (bp, ip) = record;
+        rule = rule_for(ip);
+    }
+    Ok(())
 }

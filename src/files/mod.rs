@@ -11,7 +11,6 @@ mod stats;
 mod trace;
 
 use kernel::prelude::*;
-use kernel::str::CString;
 use kernel::sync::Arc;
 
 use self::allocinfo::Allocinfo;
@@ -89,10 +88,13 @@ impl Files {
             .then(|| Node::proc_file::<Allocinfo>(c"allocinfo", detector.clone()))
             .transpose()?;
 
-        let name = |suffix| CString::try_from_fmt(fmt!("{}{}", NAME, suffix));
+        let (file_name, directory_name) = match NAME {
+            "kmemleak" => (c"kmemleak", c"kmemleak.d"),
+            _ => (c"kmemleak_rs", c"kmemleak_rs.d"),
+        };
         let explain = |error: &Error| log!(pr_err, "cannot create the files in debugfs: {error:?}");
         let directory =
-            Node::debug_directory(&name(".d")?, detector.clone()).inspect_err(explain)?;
+            Node::debug_directory(directory_name, detector.clone()).inspect_err(explain)?;
         directory.add::<Small<small::Version>>(c"version", 0o400)?;
         directory.add::<Small<stats::Stats>>(c"stats", 0o400)?;
         directory.add::<Small<small::Wrappers>>(c"wrappers", 0o600)?;
@@ -101,7 +103,7 @@ impl Files {
         if is_possible && KERNEL_PROFILES {
             directory.add::<Allocinfo>(c"allocinfo", 0o400)?;
         }
-        let report = Node::debug_file::<report::Report>(&name("")?, 0o600, detector.clone());
+        let report = Node::debug_file::<report::Report>(file_name, 0o600, detector.clone());
         Ok(Self {
             _report: report.inspect_err(explain)?,
             _directory: directory,

@@ -13,8 +13,8 @@ use crate::engine::report::Kind;
 use crate::engine::PAGE_SIZE;
 use crate::scan::{self, Statistics};
 use crate::store::Loss;
-use crate::sys::faults;
 use crate::sys::private::{self, Text};
+use crate::sys::{compat, faults};
 
 pub(super) struct Stats;
 
@@ -115,6 +115,15 @@ impl Contents for Stats {
                 &unreadable.map_or(0, |roots| roots.last_frame()),
             ),
             ("memory_errors", &faults::count()),
+            ("runtime", &compat::RUNTIME),
+            (
+                "kernel_series",
+                if compat::IS_TESTED {
+                    &"tested"
+                } else {
+                    &"untested"
+                },
+            ),
         ];
         (stats.iter()).try_for_each(|(name, value)| line(out, format_args!("{name} {value}")))
     }

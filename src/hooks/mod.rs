@@ -11,8 +11,12 @@ mod annotations;
 mod origin;
 mod pages;
 mod percpu;
+mod self_test;
 mod slab;
 mod vmalloc;
+
+use core::ffi::CStr;
+use core::sync::atomic::AtomicU32;
 
 use kernel::prelude::*;
 use kernel::sync::Arc;
@@ -32,6 +36,8 @@ type Hook = (&'static CStr, When, Handler<Recorder>);
 struct Recorder {
     store: Arc<Store>,
     sampler: Sampler,
+    /// The id of the task that is making an allocation for the self-test.
+    tester: AtomicU32,
 }
 
 /// The registration of every hook.
@@ -41,7 +47,7 @@ pub(crate) struct Hooks {
     allocations: KVec<Probe<Recorder>>,
     _tracepoints: Tracepoints<Recorder>,
     frees: KVec<Probe<Recorder>>,
-    store: Arc<Store>,
+    recorder: Arc<Recorder>,
 }
 
 impl Hooks {
@@ -51,6 +57,7 @@ impl Hooks {
         let recorder = Recorder {
             store: store.clone(),
             sampler: Sampler::new()?,
+            tester: AtomicU32::new(Self::NO_TESTER),
         };
         let recorder = Arc::new(recorder, GFP_KERNEL)?;
         let frees = Self::attach(
@@ -63,11 +70,11 @@ impl Hooks {
             &[slab::ALLOCATIONS, vmalloc::ALLOCATIONS, pages::HOOKS],
         )?;
         Ok(Self {
-            _annotations: Annotations::new(recorder)?,
+            _annotations: Annotations::new(recorder.clone())?,
             allocations,
             _tracepoints: tracepoints,
             frees,
-            store: store.clone(),
+            recorder,
         })
     }
 
@@ -93,8 +100,8 @@ impl Hooks {
     /// Adds the calls that the kernel's tracer knows it did not pass on to the store's losses.
     pub(crate) fn count_missed(&mut self) {
         let sum = |probes: &mut [Probe<Recorder>]| probes.iter_mut().map(Probe::take_missed).sum();
-        self.store
-            .lose_many(Loss::Tracer, sum(&mut self.allocations));
-        self.store.lose_many(Loss::MissedFree, sum(&mut self.frees));
+        let store = &self.recorder.store;
+        store.lose_many(Loss::Tracer, sum(&mut self.allocations));
+        store.lose_many(Loss::MissedFree, sum(&mut self.frees));
     }
 }

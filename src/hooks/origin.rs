@@ -83,6 +83,7 @@ impl Recorder {
     pub(super) fn selects(&self, mode: Mode, size: usize) -> bool {
         (!mode.is(Mode::SAMPLED) || self.sampler.picks())
             && (!mode.is(Mode::BOUNDED) || settings::is_within_bounds(size))
+            || self.is_testing(mode)
     }
 
     /// [`stack_of`] and [`entry_with`] together, for hooks that are not worth a copy of the unwinder each.

@@ -11,6 +11,7 @@ use crate::engine::PAGE_SIZE;
 use crate::settings::Mode;
 use crate::store::Loss;
 use crate::sys::clock;
+use crate::sys::constants::PAGES_BULK_ARRAY;
 use crate::sys::hook::InHook;
 use crate::sys::memory::Pfn;
 use crate::sys::probe::{Call, When};
@@ -65,15 +66,16 @@ impl Recorder {
     }
 }
 
-/// `unsigned long alloc_pages_bulk(gfp_t, int, nodemask_t *, int count, struct page **)`
+/// `unsigned long alloc_pages_bulk(gfp_t, int, nodemask_t *, int count, ..., struct page **)`
 ///
 /// # Safety
 ///
 /// The call is one of that function.
 unsafe fn allocated_in_bulk(recorder: &Recorder, _: InHook<'_>, call: &Call) {
-    let [.., count, array] = call.arguments();
+    let (count, array) = (call.arguments()[3], call.arguments()[PAGES_BULK_ARRAY]);
     let mode = Mode::current();
-    if mode.is(Mode::UNCHARGED) {
+    // Older kernels can put the pages on a list instead. Those stay unknown.
+    if mode.is(Mode::UNCHARGED) || array == 0 {
         return;
     }
     let mut first = None;

@@ -9,14 +9,14 @@ use crate::engine::record::{Entry, StackId};
 use crate::engine::report::Kind;
 use crate::settings::Mode;
 use crate::store::{Lookup, Loss, Slot, Store};
-use crate::sys::clock;
-use crate::sys::constants::{BULK_RESULT_MASK, HAS_KFREE_RCU_NOLOCK, KMALLOC_MAX_CACHE_SIZE};
+use crate::sys::constants::{BULK_RESULT_MASK, KMALLOC_MAX_CACHE_SIZE};
 use crate::sys::hook::InHook;
 use crate::sys::memory::{self, Pfn};
 use crate::sys::page::Fact;
 use crate::sys::probe::{Call, When};
 use crate::sys::slab::{Cache, Shape};
 use crate::sys::tracepoint::{Gfp, NewObject, SlabHooks};
+use crate::sys::{clock, compat};
 
 /// The ways of freeing that fire no tracepoint.
 ///
@@ -27,9 +27,9 @@ pub(super) const FREES: &[Hook] = &[
     (c"kvfree_call_rcu", When::Entry, freed_by_rcu),
 ];
 
-pub(super) const NOLOCK_FREES: &[Hook] = match HAS_KFREE_RCU_NOLOCK {
-    0 => &[],
-    _ => &[(c"kfree_call_rcu_nolock", When::Entry, freed_by_rcu)],
+pub(super) const NOLOCK_FREES: &[Hook] = match compat::KFREE_RCU_NOLOCK {
+    None => &[],
+    Some(function) => &[(function, When::Entry, freed_by_rcu)],
 };
 
 pub(super) const ALLOCATIONS: &[Hook] = &[(
@@ -233,7 +233,8 @@ impl Home<'_> {
             return None;
         }
         let (first, page) = Pfn::at(address).head()?;
-        if page.is(Fact::LargeKmalloc) {
+        // Not every kernel gives these a type.
+        if page.is(Fact::Head) && !page.is(Fact::Slab) || page.is(Fact::LargeKmalloc) {
             return Some(Self::Alone(Kind::Large, requested));
         }
         let shape = Cache::of_slab(&page)?
@@ -291,7 +292,7 @@ pub(super) unsafe fn addresses<'a>(array: usize, count: usize) -> &'a [usize] {
 ///
 /// The call is one of that function.
 unsafe fn allocated_in_bulk(recorder: &Recorder, hook: InHook<'_>, call: &Call) {
-    let [cache, gfp, count, array, _] = call.arguments();
+    let [cache, gfp, count, array, ..] = call.arguments();
     if call.result() & BULK_RESULT_MASK == 0 {
         return;
     }

@@ -13,15 +13,15 @@ use crate::sys::constants::{VM_IOREMAP, VM_STRUCT_ADDR};
 use crate::sys::hook::InHook;
 use crate::sys::memory::{self, Pfn};
 use crate::sys::probe::{Call, When};
-use crate::sys::read;
 use crate::sys::tracepoint::Gfp;
+use crate::sys::{compat, read};
 
 /// Every way of freeing ends in `remove_vm_area`; some never enter `vfree` by its first
 /// instruction. Until then, an area from `vfree_atomic` is on a list that scans see.
 pub(super) const FREES: &[Hook] = &[(c"remove_vm_area", When::Entry, removed)];
 
 pub(super) const ALLOCATIONS: &[Hook] = &[
-    (c"vrealloc_node_align_noprof", When::Return, reallocated),
+    (compat::VREALLOC, When::Return, reallocated),
     (c"__vmalloc_node_range_noprof", When::Return, allocated),
     (c"get_vm_area_caller", When::Return, reserved),
 ];
@@ -39,7 +39,7 @@ unsafe fn allocated(recorder: &Recorder, _: InHook<'_>, call: &Call) {
     /// Clearing more would keep preemption off for too long.
     const MAX_SCRUB: usize = 2 << 20;
 
-    let [size, .., gfp] = call.arguments();
+    let [size, _, _, _, gfp, _] = call.arguments();
     let (address, size, mode) = (call.result(), whole_pages(size), Mode::current());
     if address == 0 {
         return;
@@ -69,7 +69,7 @@ unsafe fn allocated(recorder: &Recorder, _: InHook<'_>, call: &Call) {
     recorder.conclude(mode, recorded, Kind::Vmalloc, address, size);
 }
 
-/// `void *vrealloc_node_align(const void *, size_t size, ...)`
+/// `void *vrealloc(const void *, size_t size, ...)`
 ///
 /// If it moves the area, the other hooks see that. In place, it may have unmapped the end.
 fn reallocated(recorder: &Recorder, hook: InHook<'_>, call: &Call) {

@@ -23,6 +23,7 @@ mod percpu;
 mod roots;
 mod sample;
 mod scanner;
+pub(crate) mod self_test;
 mod slabs;
 mod stacks;
 mod survey;

@@ -154,6 +154,18 @@ impl Chunks {
         Ok(this)
     }
 
+    /// Whether [`Self::mark`] would take what a per-CPU pointer points to for allocated.
+    pub(super) fn is_in_use(&self, pointer: usize) -> Result<bool> {
+        let mut is_in_use = self.statics.contains(pointer);
+        for chunk in (self.chunks.iter()).filter(|chunk| chunk.span.contains(pointer)) {
+            chunk.for_each_allocated(|span| {
+                is_in_use |= span.contains(pointer);
+                Ok(())
+            })?;
+        }
+        Ok(is_in_use)
+    }
+
     pub(super) fn mark(
         &self,
         marker: &mut Marker<'_>,

@@ -99,7 +99,7 @@ impl Roots<'_> {
             })?;
         }
 
-        for &header in self.survey.sheaves.headers.iter() {
+        for &header in self.survey.spares.headers.iter() {
             marker.root(header, Holder::Unknown)?;
         }
         if options.scan_stacks {

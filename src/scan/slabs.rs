@@ -26,15 +26,16 @@ use crate::sys::sort::sort;
 use crate::sys::symbols::Variables;
 use crate::sys::task;
 
-/// What the sheaves held at the start of a pass.
-pub(super) struct Sheaves {
+/// The free objects that were on no slab's own list at the start of a pass: those in sheaves, and
+/// on the lists of CPUs.
+pub(super) struct Spares {
     /// Free objects, in order.
     free: List<usize>,
     /// The parts of tracked sheaves that are to be scanned.
     pub(super) headers: List<Span>,
 }
 
-impl Sheaves {
+impl Spares {
     pub(super) fn survey(
         walk: &Walk<'_>,
         holes: &mut Holes,
@@ -57,6 +58,10 @@ impl Sheaves {
                 holes.add(sheaf.array())?;
                 task::pause()
             })?;
+            cache
+                .free_on_cpus()
+                .try_for_each(|object| free.add(object))?;
+            task::pause()?;
         }
         sort(&mut free);
         Ok(Self { free, headers })
@@ -142,9 +147,9 @@ impl<'a> SlabRoots<'a> {
         };
         let has_vmap_areas = Cache::of_slab(page) == self.survey.vmap_area_cache;
         let count = (slab.size() / shape.stride).min(Self::MAX_OBJECTS);
-        let in_sheaves =
-            (self.survey.sheaves.free_in(slab)).map(|object| (object - slab.start) / shape.stride);
-        let mut free = shape.free_list(page, slab).chain(in_sheaves).peekable();
+        let spare =
+            (self.survey.spares.free_in(slab)).map(|object| (object - slab.start) / shape.stride);
+        let mut free = shape.free_list(page, slab).chain(spare).peekable();
         // Full of tracked objects, as most slabs come to be. Only KASAN hides free ones among them.
         if free.peek().is_none() && !cfg!(CONFIG_KASAN) && self.is_all_judged(slab, count) {
             return Ok(());

@@ -57,7 +57,7 @@ pub(super) struct Survey<'a> {
     holes: Holes,
     pub(super) vmap_area_cache: Option<Cache>,
     pub(super) chunks: Chunks,
-    pub(super) sheaves: slabs::Sheaves,
+    pub(super) spares: slabs::Spares,
     pub(super) objects: usize,
 }
 
@@ -145,7 +145,7 @@ impl<'a> Survey<'a> {
         memory::Region::Aperture.for_each(|span| holes.add(span))?;
         let chunks = Chunks::survey(walk.variables(), &mut holes)?;
         let mut set_apart = List::new();
-        let sheaves = slabs::Sheaves::survey(walk, &mut holes, &mut set_apart)?;
+        let spares = slabs::Spares::survey(walk, &mut holes, &mut set_apart)?;
         batches::survey(walk.variables(), &mut holes)?;
         slabs::survey_kfence(walk.variables(), &mut holes)?;
         stacks::survey(walk, &mut holes, &mut set_apart)?;
@@ -162,7 +162,7 @@ impl<'a> Survey<'a> {
             holes,
             vmap_area_cache,
             chunks,
-            sheaves,
+            spares,
             objects,
         })
     }

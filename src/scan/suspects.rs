@@ -14,6 +14,7 @@ use crate::budget;
 use crate::engine::record::{Flags, Note, Record, Stamp};
 use crate::engine::verdict::{Finding, History, Judge};
 use crate::store::{Marking, Object, Space, Walk};
+use crate::sys::compat;
 use crate::sys::private::Footprint;
 use crate::sys::task;
 
@@ -69,7 +70,7 @@ impl Tree {
         walk: &'a Walk<'_>,
         mut keep: impl FnMut(Object<'a>, &mut Suspect) -> Result<bool>,
     ) -> Result {
-        let mut cursor = self.0.cursor_front_mut();
+        let mut cursor = compat::first(&mut self.0);
         while let Some(mut at) = cursor {
             let (&key, suspect) = at.current_mut();
             let object = suspect.object(key, walk);
@@ -89,7 +90,7 @@ impl Tree {
 impl Drop for Tree {
     /// A node at a time, so that other tasks can run.
     fn drop(&mut self) {
-        while let Some(first) = self.0.cursor_front_mut() {
+        while let Some(first) = compat::first(&mut self.0) {
             first.remove_current();
             task::give_way();
         }

@@ -13,6 +13,7 @@ use crate::budget;
 use crate::engine::ranges::Span;
 use crate::engine::record::{Entry, Flags, Stamp};
 use crate::engine::report::Kind;
+use crate::sys::compat;
 use crate::sys::lock::RawSpinLock;
 
 /// An address, inverted: the trees' nodes are scanned like any memory, and must not keep alive
@@ -102,8 +103,8 @@ fn reserve<V>() -> Result<RBTreeNodeReservation<Key, V>, Loss> {
         .map_err(|_| Loss::NoMemory)
 }
 
-fn first_from<V: Copy>(tree: &RBTree<Key, Charged<V>>, key: Key) -> Option<(Key, V)> {
-    let cursor = tree.cursor_lower_bound(&key)?;
+fn first_from<V: Copy>(tree: &mut RBTree<Key, Charged<V>>, key: Key) -> Option<(Key, V)> {
+    let cursor = compat::first_from(tree, &key)?;
     let (&key, &Charged(value)) = cursor.current();
     Some((key, value))
 }
@@ -118,12 +119,14 @@ impl Records {
     /// The declared object that starts last among those that overlap `span`.
     fn last_in(
         &self,
-        trees: &Trees,
+        trees: &mut Trees,
         space: Space,
         span: Span,
     ) -> Option<(Object<'_>, Declaration)> {
-        let (key, declaration) =
-            first_from(&trees.objects, Key::new(space, span.end.wrapping_sub(1)))?;
+        let (key, declaration) = first_from(
+            &mut trees.objects,
+            Key::new(space, span.end.wrapping_sub(1)),
+        )?;
         let object = self.extent_of(declaration).object()?;
         (key.0 == space && object.span().overlaps(span)).then_some((object, declaration))
     }
@@ -150,7 +153,10 @@ impl Records {
     }
 
     pub(super) fn declared_objects(&self) -> impl Iterator<Item = Object<'_>> {
-        let after = |key: Key| self.declared.with(|trees| first_from(&trees.objects, key));
+        let after = |key: Key| {
+            self.declared
+                .with(|trees| first_from(&mut trees.objects, key))
+        };
         core::iter::successors(after(Key::FIRST), move |&(key, _)| after(key.next())).filter_map(
             |(_, declaration)| self.validate((self.extent_of(declaration).object()?, declaration)),
         )
@@ -218,7 +224,7 @@ impl Records {
 
     pub(super) fn forget_declared(&self) {
         while let Some(node) = self.declared.with(|trees| {
-            let (key, _) = first_from(&trees.objects, Key::FIRST)?;
+            let (key, _) = first_from(&mut trees.objects, Key::FIRST)?;
             trees.objects.remove_node(&key)
         }) {
             self.free_declaration(node);
@@ -246,7 +252,10 @@ impl Records {
 
     /// The scan areas of live objects. Those of others are dropped on the way.
     pub(super) fn areas(&self) -> impl Iterator<Item = Span> + '_ {
-        let after = |key: Key| self.declared.with(|trees| first_from(&trees.areas, key));
+        let after = |key: Key| {
+            self.declared
+                .with(|trees| first_from(&mut trees.areas, key))
+        };
         core::iter::successors(after(Key::FIRST), move |&(key, _)| after(key.next())).filter_map(
             |(key, area)| {
                 let owner = self.find(Space::Virtual, key.address());

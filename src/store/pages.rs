@@ -9,7 +9,7 @@ use core::sync::atomic::Ordering;
 use super::frames::{Contents, Frame};
 use super::pool::Class;
 use super::Store;
-use crate::engine::record::{Entry, Flags, Head, StackId};
+use crate::engine::record::{Entry, Flags, Head, StackId, Stamp};
 use crate::engine::PAGE_SIZE;
 use crate::sys::memory::Pfn;
 
@@ -26,6 +26,11 @@ impl Store {
         };
         tails.iter().for_each(|frame| frame.0.publish(tail));
         self.charge(entry.head, (tails.len() + 1) * PAGE_SIZE);
+    }
+
+    /// When a page was allocated, if it has a record as one.
+    pub(crate) fn page_stamp(&self, pfn: Pfn) -> Option<Stamp> {
+        Some(self.frames.get(pfn)?.0.entry()?.stamp)
     }
 
     pub(crate) fn knows_page(&self, pfn: Pfn) -> bool {

@@ -17,6 +17,7 @@ use super::{StackNode, Store};
 use crate::engine::backtrace::Ip;
 use crate::engine::ranges::Span;
 use crate::engine::symbol::Symbol;
+use crate::sys::compat;
 use crate::sys::private::List;
 use crate::sys::symbols::Buffer;
 use crate::sys::task;
@@ -51,12 +52,12 @@ impl History {
     const MAX_REPEATS: usize = 8;
 
     /// The symbol that was saved for a frame of `stack`, and the epoch that ended it.
-    fn find(&self, stack: &StackNode, ip: Ip) -> Option<(&[u8], u32)> {
+    fn find(&mut self, stack: &StackNode, ip: Ip) -> Option<(&[u8], u32)> {
         let key = (
             ip,
             stack.data.epoch.load(Ordering::Relaxed).saturating_add(1),
         );
-        let &key = self.saved.cursor_lower_bound(&key)?.current().0;
+        let &key = compat::first_from(&mut self.saved, &key)?.current().0;
         (key.0 == ip).then_some((&self.saved.get(&key)?.text, key.1))
     }
 
@@ -71,7 +72,7 @@ impl History {
             }
             task::give_way();
         }
-        let mut cursor = self.saved.cursor_front_mut();
+        let mut cursor = compat::first(&mut self.saved);
         while let Some(mut at) = cursor {
             cursor = if core::mem::take(&mut at.current_mut().1.is_used) {
                 at.move_next()
@@ -117,7 +118,7 @@ impl Symbols {
         ip: Ip,
         buffer: &'a mut Buffer,
     ) -> &'a [u8] {
-        let history = self.lock();
+        let mut history = self.lock();
         match history.find(stack, ip) {
             Some((text, _)) => buffer.hold(text),
             None => buffer.describe(ip.address()),

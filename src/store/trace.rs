@@ -5,7 +5,7 @@
 use core::sync::atomic::{fence, AtomicBool, AtomicU64, Ordering};
 
 use kernel::prelude::*;
-use kernel::sync::{Arc, SetOnce};
+use kernel::sync::Arc;
 
 use super::Store;
 use crate::engine::record::StackId;
@@ -13,7 +13,7 @@ use crate::engine::report::Kind;
 use crate::engine::PAGE_SIZE;
 use crate::settings::Mode;
 use crate::sys::memory::Pfn;
-use crate::sys::private::{self, PrivateBox};
+use crate::sys::private::LateBox;
 use crate::sys::task::{self, Comm};
 
 /// An allocation or a free.
@@ -43,7 +43,7 @@ const SLOTS: usize = 1 << 16;
 /// The ring. Its memory is allocated for the first reader.
 #[pin_data]
 pub(super) struct Trace {
-    ring: SetOnce<PrivateBox<[Slot; SLOTS]>>,
+    ring: LateBox<[Slot; SLOTS]>,
     written: AtomicU64,
     has_reader: AtomicBool,
 }
@@ -51,14 +51,14 @@ pub(super) struct Trace {
 impl Trace {
     pub(super) fn new() -> impl PinInit<Self> {
         pin_init!(Self {
-            ring: SetOnce::new(),
+            ring: LateBox::new(),
             written: AtomicU64::new(0),
             has_reader: AtomicBool::new(false),
         })
     }
 
     fn write(&self, is_free: bool, kind: Kind, address: usize, size: usize, stack: StackId) {
-        let Some(ring) = self.ring.as_ref() else {
+        let Some(ring) = self.ring.get() else {
             return;
         };
         let ([low, high], pid) = (task::name(), task::pid());
@@ -82,7 +82,7 @@ impl Trace {
     }
 
     fn read(&self, number: u64) -> Option<Event> {
-        let slot = &self.ring.as_ref()?[number as usize % SLOTS];
+        let slot = &self.ring.get()?[number as usize % SLOTS];
         let is_there = || slot.sequence.load(Ordering::Acquire) == number.wrapping_add(1);
         let [address, size, low, high, rest] = is_there().then(|| {
             slot.words
@@ -132,9 +132,7 @@ pub(crate) struct Subscription {
 impl Subscription {
     pub(crate) fn new(store: Arc<Store>) -> Result<Self> {
         let trace = &store.trace;
-        if trace.ring.as_ref().is_none() {
-            trace.ring.populate(private::zeroed()?);
-        }
+        trace.ring.provide()?;
         if trace.has_reader.swap(true, Ordering::Acquire) {
             return Err(EBUSY);
         }

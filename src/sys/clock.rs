@@ -2,12 +2,10 @@
 
 //! Time.
 
-use core::arch::asm;
-
 use kernel::bindings;
 
 use super::constants::HZ;
-use super::glue;
+use super::{arch, glue};
 use crate::engine::record::Stamp;
 
 #[inline(always)]
@@ -18,12 +16,7 @@ pub(crate) fn jiffies() -> u64 {
 
 #[inline(always)]
 pub(crate) fn now() -> Stamp {
-    let cycles: u32;
-    // SAFETY: Every x86-64 processor has `rdtsc`, which only writes these two registers.
-    unsafe {
-        asm!("rdtsc", out("eax") cycles, out("edx") _, options(nomem, nostack, preserves_flags));
-    }
-    Stamp::new(jiffies(), cycles)
+    Stamp::new(jiffies(), arch::cycles())
 }
 
 /// The value that `jiffies` had at `stamp`.

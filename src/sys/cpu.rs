@@ -2,55 +2,13 @@
 
 //! Processors, their private data, and the context that code runs in.
 
-use core::arch::asm;
 use core::marker::PhantomData;
 use core::ptr::NonNull;
 
-use kernel::bindings;
 use kernel::prelude::*;
 
 use super::constants::{HARDIRQ_MASK, NMI_MASK, SOFTIRQ_OFFSET};
-use super::glue;
-
-/// Reads one of the kernel's per-CPU variables. A helper in C would cost each hook a call.
-macro_rules! this_cpu {
-    ($variable:path, $type:ty) => {{
-        let value: $type;
-        // SAFETY: In the kernel `gs` always addresses this CPU's area, and a word at the
-        // variable lies within it.
-        unsafe {
-            asm!(
-                "mov {value}, gs:[rip + {variable}]",
-                value = out(reg) value,
-                variable = sym $variable,
-                options(nostack, readonly, preserves_flags),
-            );
-        }
-        value
-    }};
-}
-
-#[inline(always)]
-pub(super) fn current_task() -> *const bindings::task_struct {
-    let task;
-    // SAFETY: In the kernel `gs` always addresses this CPU's area. To any one function the value
-    // is a constant, whichever CPU it runs on.
-    unsafe {
-        asm!(
-            "mov {task}, gs:[rip + {variable}]",
-            task = out(reg) task,
-            variable = sym bindings::current_task,
-            options(pure, nomem, nostack, preserves_flags),
-        );
-    }
-    task
-}
-
-/// What this CPU adds to a per-CPU pointer.
-#[inline(always)]
-pub(crate) fn this_offset() -> usize {
-    this_cpu!(bindings::this_cpu_off, usize)
-}
+use super::{arch, glue};
 
 /// What the CPU is doing.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -64,8 +22,7 @@ pub(crate) enum Context {
 impl Context {
     #[inline(always)]
     pub(crate) fn current() -> Self {
-        // Where the count is narrower than a word, the masks leave out what follows it.
-        let count = this_cpu!(bindings::__preempt_count, usize);
+        let count = arch::preempt_count();
         if count & (NMI_MASK | HARDIRQ_MASK | SOFTIRQ_OFFSET) == 0 {
             Self::Task
         } else if count & NMI_MASK != 0 {
@@ -162,18 +119,8 @@ impl<T: Zeroable + Sync> PerCpu<T> {
 
     #[inline(always)]
     pub(crate) fn local(&self) -> &T {
-        let mut address = self.0.as_ptr() as usize;
-        // SAFETY: This adds this CPU's offset to the pointer, which by the invariant gives the
-        // address of a valid `T` that lives as long as `self`.
-        unsafe {
-            asm!(
-                "add {address}, gs:[rip + {offset}]",
-                address = inout(reg) address,
-                offset = sym bindings::this_cpu_off,
-                options(nostack, readonly),
-            );
-            &*(address as *const T)
-        }
+        // SAFETY: By the invariant, this is the address of a valid `T` that lives as long as `self`.
+        unsafe { &*(arch::local_copy(self.0.as_ptr() as usize) as *const T) }
     }
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = &T> {

@@ -5,8 +5,10 @@
 //! `kernel::debugfs` cannot make a file at the root, and renders a whole file again each time its
 //! buffer grows. These are `seq_file`s of many records, so reading takes linear time.
 
+use core::ffi::CStr;
 use core::fmt;
 use core::marker::PhantomData;
+use core::mem::offset_of;
 use core::ptr::{self, NonNull};
 
 use kernel::bindings;
@@ -15,6 +17,7 @@ use kernel::prelude::*;
 use kernel::sync::{new_mutex, Arc, Mutex};
 use kernel::uaccess::{UserPtr, UserSlice};
 
+use super::constants::{FILE_PRIVATE, INODE_PRIVATE, SEQ_FILE_PRIVATE};
 use super::private::{List, PrivateBox};
 use super::{glue, task};
 
@@ -100,6 +103,12 @@ impl<F: File> Operations<F> {
     ///
     /// Only the VFS calls this, on a file with these operations.
     unsafe extern "C" fn open(inode: *mut bindings::inode, file: *mut bindings::file) -> c_int {
+        // bindgen and the kernel's compiler must agree.
+        const {
+            assert!(offset_of!(bindings::inode, i_private) == INODE_PRIVATE);
+            assert!(offset_of!(bindings::file, private_data) == FILE_PRIVATE);
+            assert!(offset_of!(bindings::seq_file, private) == SEQ_FILE_PRIVATE);
+        }
         from_result(|| {
             // An open file could not keep a module that fails to load from being freed.
             // SAFETY: This only reads the module's state.
@@ -268,7 +277,7 @@ impl<T: Send + Sync> Node<T> {
     /// A directory at the root of debugfs.
     pub(crate) fn debug_directory(name: &CStr, owner: Arc<T>) -> Result<Self> {
         // SAFETY: The name is a C string.
-        let entry = unsafe { bindings::debugfs_create_dir(name.as_char_ptr(), ptr::null_mut()) };
+        let entry = unsafe { bindings::debugfs_create_dir(name.as_ptr().cast(), ptr::null_mut()) };
         let raw = Raw::Debug(from_err_ptr(entry)?);
         Ok(Self { raw, owner })
     }
@@ -288,7 +297,8 @@ impl<T: Send + Sync> Node<T> {
         let operations = ptr::from_ref(Operations::<F>::FILE).cast();
         // SAFETY: The operations expect this data, which is kept until the file is removed. The
         // glue refuses a second file, which would change the first one's operations.
-        let entry = unsafe { glue::kml_proc_create(name.as_char_ptr(), operations, data(&owner)) };
+        let entry =
+            unsafe { glue::kml_proc_create(name.as_ptr().cast(), operations, data(&owner)) };
         let raw = Raw::Proc(NonNull::new(entry).ok_or(ENOMEM)?.as_ptr());
         Ok(Self { raw, owner })
     }
@@ -299,19 +309,13 @@ impl<T: Send + Sync> Node<T> {
         parent: *mut bindings::dentry,
         owner: &Arc<T>,
     ) -> Result<*mut bindings::dentry> {
-        let (name, operations) = (name.as_char_ptr(), Operations::<F>::FILE);
+        let (name, operations) = (name.as_ptr().cast(), ptr::from_ref(Operations::<F>::FILE));
         // SAFETY: The parent is null or a `Node`'s directory. The operations expect this data,
         // which the `Node` keeps until the file is removed.
-        from_err_ptr(unsafe {
-            bindings::debugfs_create_file_full(
-                name,
-                mode,
-                parent,
-                data(owner),
-                ptr::null(),
-                operations,
-            )
-        })
+        let entry = unsafe {
+            glue::kml_debugfs_create(name, mode, parent.cast(), operations.cast(), data(owner))
+        };
+        from_err_ptr(entry.cast())
     }
 }
 

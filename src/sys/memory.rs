@@ -6,6 +6,8 @@ use kernel::bindings;
 use kernel::error::to_result;
 use kernel::prelude::*;
 
+pub(crate) use super::arch::direct_map_base;
+use super::arch::{memory_map_base, LOW_MEMORY};
 use super::constants::PAGE_STRUCT_SIZE;
 use super::{glue, task};
 use crate::engine::backtrace::Ip;
@@ -16,24 +18,12 @@ use crate::engine::{PAGE_SHIFT, PAGE_SIZE};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Pfn(pub(crate) usize);
 
-#[inline(always)]
-pub(crate) fn direct_map_base() -> usize {
-    // SAFETY: This is set at boot, and never changes.
-    unsafe { bindings::page_offset_base }
-}
-
-#[inline(always)]
-fn memory_map_base() -> usize {
-    // SAFETY: This is set at boot, and never changes.
-    unsafe { bindings::vmemmap_base }
-}
-
-/// The direct map, less its first megabyte, which has devices in it and no allocations.
+/// The direct map, less any start that has devices in it.
 #[inline(always)]
 pub(crate) fn direct_map() -> Span {
     // SAFETY: This is an aligned word that is always there. It grows when memory is added.
     let end = unsafe { (&raw const bindings::high_memory).read_volatile() } as usize;
-    let start = direct_map_base().wrapping_add(1 << 20);
+    let start = direct_map_base().wrapping_add(LOW_MEMORY);
     Span { start, end }
 }
 
@@ -136,6 +126,11 @@ pub(crate) fn shadow_of(span: Span) -> Option<Span> {
     // SAFETY: This only computes an address.
     let [start, end] = [span.start, span.end].map(|address| unsafe { glue::kml_shadow(address) });
     (start != 0).then_some(Span { start, end })
+}
+
+/// An address in this module's own data.
+pub(crate) fn own_data() -> usize {
+    super::THIS_MODULE as usize
 }
 
 pub(crate) fn total_bytes() -> usize {

@@ -3,7 +3,10 @@
 //! Safe wrappers over what the `kernel` crate lacks.
 
 pub(crate) mod annotations;
+#[cfg_attr(target_arch = "x86_64", path = "arch/x86/mod.rs")]
+mod arch;
 pub(crate) mod clock;
+pub(crate) mod compat;
 pub(crate) mod cpu;
 pub(crate) mod crew;
 pub(crate) mod faults;
@@ -18,6 +21,7 @@ pub(crate) mod probe;
 pub(crate) mod read;
 pub(crate) mod slab;
 pub(crate) mod sort;
+pub(crate) mod specimen;
 pub(crate) mod symbols;
 pub(crate) mod sysctl;
 pub(crate) mod task;
@@ -40,7 +44,7 @@ mod glue {
     include!(concat!(env!("KMEMLEAK_OUTPUT"), "/glue.rs"));
 }
 
-/// Values from the kernel's headers; see `glue/constants.c`.
+/// Values from the kernel's headers; see `compat/constants.c`.
 pub(crate) mod constants {
     include!(concat!(env!("KMEMLEAK_OUTPUT"), "/constants.rs"));
 }

@@ -9,7 +9,7 @@ use core::alloc::Layout;
 use core::fmt;
 use core::ops::Deref;
 use core::ptr::NonNull;
-use core::sync::atomic::{AtomicUsize, Ordering};
+use core::sync::atomic::{AtomicPtr, AtomicUsize, Ordering};
 
 use kernel::alloc::{AllocError, Allocator, Flags, NumaNode};
 use kernel::prelude::*;
@@ -102,6 +102,51 @@ pub(crate) fn zeroed<T: Zeroable>() -> Result<PrivateBox<T>> {
     let value = PrivateBox::<T>::new_uninit(GFP_KERNEL)?;
     // SAFETY: New private memory is zeroed, and that is a valid `T`.
     Ok(unsafe { value.assume_init() })
+}
+
+/// A [`zeroed`] `T` that is allocated when someone first wants it.
+///
+/// # Invariants
+///
+/// The pointer is null, or from a [`PrivateBox`] that this value owns. It changes only from null.
+pub(crate) struct LateBox<T: Send + Sync>(AtomicPtr<T>);
+
+impl<T: Zeroable + Send + Sync> LateBox<T> {
+    pub(crate) const fn new() -> Self {
+        Self(AtomicPtr::new(core::ptr::null_mut()))
+    }
+
+    /// Any context.
+    pub(crate) fn get(&self) -> Option<&T> {
+        // SAFETY: By the invariant it is null, or lives as long as `self`.
+        unsafe { self.0.load(Ordering::Acquire).as_ref() }
+    }
+
+    /// Allocates it, unless that has been done. May sleep.
+    pub(crate) fn provide(&self) -> Result {
+        if self.get().is_none() {
+            // Whichever is not wanted is dropped with this.
+            let mut spare = Self(AtomicPtr::new(PrivateBox::into_raw(zeroed::<T>()?)));
+            let (new, null) = (spare.0.get_mut(), core::ptr::null_mut());
+            if (self
+                .0
+                .compare_exchange(null, *new, Ordering::Release, Ordering::Relaxed))
+            .is_ok()
+            {
+                *new = null;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl<T: Send + Sync> Drop for LateBox<T> {
+    fn drop(&mut self) {
+        if let Some(value) = NonNull::new(*self.0.get_mut()) {
+            // SAFETY: By the invariant, `self` owns that box.
+            drop(unsafe { PrivateBox::from_raw(value.as_ptr()) });
+        }
+    }
 }
 
 /// A list of `length` values of all zeros.

@@ -2,6 +2,7 @@
 
 //! Hooks on functions that have no tracepoint.
 
+use core::ffi::CStr;
 use core::ptr::NonNull;
 
 use kernel::error::from_err_ptr;
@@ -21,8 +22,8 @@ impl Call {
         self.0.function
     }
 
-    /// The first five arguments, as they were on entry. Bits beyond one's type are undefined.
-    pub(crate) fn arguments(&self) -> [usize; 5] {
+    /// The first six arguments, as they were on entry. Bits beyond one's type are undefined.
+    pub(crate) fn arguments(&self) -> [usize; 6] {
         self.0.arguments
     }
 
@@ -87,8 +88,9 @@ impl<T: Send + Sync> Probe<T> {
         let data = core::ptr::from_ref(&*target).cast_mut().cast();
         let on_return = when == When::Return;
         // SAFETY: The name is a C string, and `handle` expects this data.
-        let raw =
-            unsafe { glue::kml_probe(function.as_char_ptr(), on_return, Some(handle::<T>), data) };
+        let raw = unsafe {
+            glue::kml_probe(function.as_ptr().cast(), on_return, Some(handle::<T>), data)
+        };
         let raw = from_err_ptr(raw)
             .inspect_err(|error| log!(pr_err, "cannot hook {function:?}: {error:?}"))?;
         Ok(Self {

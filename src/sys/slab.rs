@@ -9,11 +9,11 @@ use super::layout::*;
 use super::memory::{self, Pfn};
 use super::page::{Fact, Page};
 use super::read::{self, peek, peek_u32};
-use super::{cpu, glue};
+use super::{compat, cpu, glue};
 use crate::engine::escape::until_nul;
 use crate::engine::geometry::Geometry;
 use crate::engine::ranges::Span;
-use crate::engine::WORD;
+use crate::engine::{PAGE_SIZE, WORD};
 
 /// The address of a `struct kmem_cache`, which may have been freed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -93,8 +93,8 @@ impl Cache {
         self,
         mut found: impl FnMut(Sheaf) -> Result<(), E>,
     ) -> Result<(), E> {
-        let capacity =
-            peek_u32(self.0.wrapping_add(KMEM_CACHE_SHEAF_CAPACITY)).unwrap_or(0) as usize;
+        let capacity = || peek_u32(self.0.wrapping_add(KMEM_CACHE_SHEAF_CAPACITY));
+        let capacity = HAS_SHEAVES.then(capacity).flatten().unwrap_or(0) as usize;
         let Some(sheaves) = self.word(KMEM_CACHE_CPU_SHEAVES).filter(|_| capacity > 0) else {
             return Ok(());
         };
@@ -107,14 +107,8 @@ impl Cache {
             .into_iter()
             .filter_map(move |member| peek(sheaves.wrapping_add(cpu.offset).wrapping_add(member)))
         });
-        const PER_NODE_SIZE: usize =
-            KMEM_CACHE_PER_NODE_PTRS_BARN + KMEM_CACHE_PER_NODE_PTRS_NODE + WORD;
         let held_by_barns = (0..cpu::node_count())
-            .filter_map(|node| {
-                self.word(
-                    KMEM_CACHE_PER_NODE + node * PER_NODE_SIZE + KMEM_CACHE_PER_NODE_PTRS_BARN,
-                )
-            })
+            .filter_map(|node| compat::barn(self.0, node))
             .flat_map(|barn| {
                 [NODE_BARN_SHEAVES_FULL, NODE_BARN_SHEAVES_EMPTY]
                     .map(|list| barn.wrapping_add(list))
@@ -127,6 +121,27 @@ impl Cache {
         (held_by_cpus.filter(|&sheaf| self.owns_sheaf(sheaf)))
             .chain(held_by_barns)
             .try_for_each(|address| found(Sheaf { address, capacity }))
+    }
+
+    /// The free objects that CPUs have taken off their slabs' own lists, to allocate from.
+    pub(crate) fn free_on_cpus(self) -> impl Iterator<Item = usize> {
+        let lists = HAS_CPU_SLABS.then(|| self.word(KMEM_CACHE_CPU_SLAB).zip(self.shape()));
+        lists.flatten().into_iter().flat_map(move |(lists, shape)| {
+            cpu::possible()
+                .filter_map(move |cpu| {
+                    let object = peek(
+                        lists
+                            .wrapping_add(cpu.offset)
+                            .wrapping_add(KMEM_CACHE_CPU_FREELIST),
+                    )?;
+                    let (first, page) = Pfn::at(object).head()?;
+                    let slab = Span::new(first.address(), page.pages(first) * PAGE_SIZE);
+                    (Self::of_slab(&page) == Some(self)).then(|| {
+                        (shape.chain(object, slab)).map(move |index| shape.object(slab, index))
+                    })
+                })
+                .flatten()
+        })
     }
 
     fn owns_sheaf(self, sheaf: usize) -> bool {
@@ -169,13 +184,22 @@ impl Shape {
         }
     }
 
+    /// The address of an object of `slab`.
+    pub(crate) fn object(self, slab: Span, index: usize) -> usize {
+        slab.start
+            .wrapping_add(self.padding + index * self.stride.get())
+    }
+
     /// The indices of the objects on the free list of `slab`, which begins with `page`.
+    pub(crate) fn free_list(self, page: &Page, slab: Span) -> impl Iterator<Item = usize> + use<> {
+        self.chain(page.word_at(SLAB_FREELIST), slab)
+    }
+
+    /// The indices of the free objects of `slab` that are linked from `object` on.
     ///
     /// The list changes without a lock, so it ends at the first link that leads nowhere sensible.
-    pub(crate) fn free_list(self, page: &Page, slab: Span) -> impl Iterator<Item = usize> + use<> {
-        let first = slab.start.wrapping_add(self.padding);
-        let count = slab.size() / self.stride;
-        let mut object = page.word_at(SLAB_FREELIST);
+    fn chain(self, mut object: usize, slab: Span) -> impl Iterator<Item = usize> + use<> {
+        let (first, count) = (self.object(slab, 0), slab.size() / self.stride);
         core::iter::from_fn(move || {
             let offset = object.wrapping_sub(first);
             let index = offset / self.stride;

@@ -9,7 +9,7 @@ use kernel::bindings;
 use kernel::prelude::*;
 
 use super::constants::KSYM_SYMBOL_LEN;
-use super::{glue, log, memory, read, task};
+use super::{arch, compat, glue, log, memory, read, task};
 use crate::engine::escape::until_nul;
 use crate::engine::ranges::Span;
 use crate::engine::symbol::Symbol;
@@ -70,6 +70,25 @@ fn find_near<const N: usize>(anchor: usize, names: [&str; N]) -> [Option<Span>; 
     found
 }
 
+/// Finds the per-CPU variables with these names.
+fn find_percpu<const N: usize>(names: [&str; N]) -> Result<[Option<Span>; N]> {
+    let anchors @ [(_, anchor), _] = arch::percpu_anchors();
+    if !compat::ARE_PERCPU_VARIABLES_LISTED {
+        return Ok(find_near(anchor, names));
+    }
+    // With symbol versions, a module can be loaded into another build than its own.
+    for (name, address) in anchors {
+        if compat::listed_percpu_variable(name).is_none_or(|listed| listed.start != address) {
+            log!(
+                pr_err,
+                "this is not the kernel that the module was built for: {name} is elsewhere"
+            );
+            return Err(ENODEV);
+        }
+    }
+    Ok(names.map(compat::listed_percpu_variable))
+}
+
 /// Where the unexported things are that the detector reads, or leaves unread.
 pub(crate) struct Variables {
     pub(crate) command_line: usize,
@@ -127,19 +146,19 @@ impl Variables {
         let kfence_metadata =
             memory::kfence_anchor().and_then(|anchor| find_near(anchor, ["kfence_metadata"])[0]);
 
-        let names @ [top, idle, cached, ..] = [
-            "hardirq_stack_ptr",
-            "idle_threads",
-            "cached_stacks",
+        let ((top, top_member), [one, two, three, four]) = (arch::IRQ_STACK_TOP, arch::SCRATCH);
+        let (idle, cached) = ("idle_threads", "cached_stacks");
+        let found @ [_, _, _, skb_cache, kfree_rcu, scratch @ ..] = find_percpu([
+            top,
+            idle,
+            cached,
             "napi_alloc_cache",
             "krc",
-            "irq_stack_backing_store",
-            "exception_stacks",
-            "entry_stack_storage",
-            "flush_tlb_info",
-        ];
-        let found @ [_, _, _, skb_cache, kfree_rcu, scratch @ ..] =
-            find_near(&raw const bindings::this_cpu_off as usize, names);
+            one,
+            two,
+            three,
+            four,
+        ])?;
         let [top, idle, cached_stacks] = all([top, idle, cached], &found)?;
 
         Ok(Self {
@@ -152,7 +171,7 @@ impl Variables {
             vmap_area_cache: vmap_area_cache.start,
             kfence_metadata: kfence_metadata.map(|span| span.start),
             graph_slots: graph_slots.map(|span| span.start),
-            irq_stack_top: top.start,
+            irq_stack_top: top.start + top_member,
             idle_task: idle.start,
             cached_stacks,
             skb_cache,

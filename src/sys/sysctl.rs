@@ -2,6 +2,7 @@
 
 //! A switch in `/proc/sys/vm`.
 
+use core::ffi::CStr;
 use core::ptr::NonNull;
 
 use kernel::prelude::*;
@@ -25,8 +26,9 @@ impl Switch {
     ) -> Result<Self> {
         let changed = changed.map(|changed| changed as unsafe extern "C" fn(bool));
         // SAFETY: The name is a C string that lives for ever, and a writable setting has its callback.
-        let raw =
-            unsafe { glue::kml_sysctl_create(name.as_char_ptr(), on, changed.is_some(), changed) };
+        let raw = unsafe {
+            glue::kml_sysctl_create(name.as_ptr().cast(), on, changed.is_some(), changed)
+        };
         Ok(Self(NonNull::new(raw).ok_or(ENOMEM)?))
     }
 }

@@ -7,12 +7,18 @@ use core::sync::atomic::{AtomicUsize, Ordering};
 use kernel::bindings;
 use kernel::prelude::*;
 
-use super::constants::THREAD_SIZE;
-use super::{cpu, glue};
+use super::constants::{TASK_COMM, TASK_PID, TASK_STACK, THREAD_SIZE};
+use super::{arch, glue};
 use crate::engine::ranges::Span;
 
 /// A task's name, padded with zeros.
 pub(crate) type Comm = [u8; 16];
+
+/// The member at `offset` in the current task.
+#[inline(always)]
+fn member<T>(offset: usize) -> *const T {
+    arch::task().wrapping_add(offset) as *const T
+}
 
 /// The current task's name, as two words.
 #[inline(always)]
@@ -21,19 +27,18 @@ pub(crate) fn name() -> [u64; 2] {
     #[derive(Clone, Copy)]
     struct Unaligned(u64);
 
-    let task = cpu::current_task();
     // SAFETY: The current task is alive, and `comm` has 16 bytes. Another task may be renaming
     // it, and then these reads give a mix of the names, as they do in C.
     unsafe {
-        let comm = (&raw const (*task).comm).cast::<Unaligned>();
+        let comm = member::<Unaligned>(TASK_COMM);
         [comm.read_volatile().0, comm.add(1).read_volatile().0]
     }
 }
 
 #[inline(always)]
 pub(crate) fn pid() -> u32 {
-    // SAFETY: The current task is alive.
-    unsafe { (*cpu::current_task()).pid as u32 }
+    // SAFETY: The current task is alive, and a `pid_t` has 32 bits.
+    unsafe { *member(TASK_PID) }
 }
 
 pub(crate) fn comm_of_words(words: [u64; 2]) -> Comm {
@@ -48,7 +53,7 @@ pub(crate) fn words_of_comm(comm: Comm) -> [u64; 2] {
 #[inline(always)]
 pub(crate) fn current_stack() -> Span {
     // SAFETY: The current task is alive, and its stack is set while it runs.
-    let start = unsafe { (*cpu::current_task()).stack } as usize;
+    let start = unsafe { *member::<usize>(TASK_STACK) };
     let end = start.wrapping_add(THREAD_SIZE);
     Span { start, end }
 }

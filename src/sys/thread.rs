@@ -37,7 +37,7 @@ impl<F: Body> Thread<F> {
                 Some(run::<F>),
                 core::ptr::from_ref::<F>(&body).cast_mut().cast(),
                 bindings::NUMA_NO_NODE,
-                c"%.*s".as_char_ptr(),
+                c"%.*s".as_ptr().cast(),
                 name.len() as c_int,
                 name.as_ptr(),
             )

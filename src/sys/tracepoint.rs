@@ -2,6 +2,8 @@
 
 //! The allocators' tracepoints.
 
+use core::ffi::CStr;
+
 use kernel::bindings;
 use kernel::error::to_result;
 use kernel::prelude::*;
@@ -100,7 +102,7 @@ const NAMES: [&CStr; 8] = [
 
 fn find(name: &CStr) -> Result<*mut c_void> {
     // SAFETY: The name is a C string.
-    let tracepoint = unsafe { glue::kml_find_tracepoint(name.as_char_ptr()) };
+    let tracepoint = unsafe { glue::kml_find_tracepoint(name.as_ptr().cast()) };
     if tracepoint.is_null() {
         log!(
             pr_err,
@@ -148,8 +150,8 @@ impl<T: SlabHooks + PageHooks + PerCpuHooks> Tracepoints<T> {
         let mut this = Self { hooked, hooks };
         for (name, probe) in NAMES.into_iter().zip(probes) {
             let tracepoint = find(name)?;
-            // SAFETY: Each probe has the ABI of its tracepoint's prototype, which `glue/probes.c`
-            // checks, and the build refuses CFI. Each expects this data, and `drop`
+            // SAFETY: Each probe has the ABI of its tracepoint's prototype, which
+            // `compat/signatures.h` checks, and the build refuses CFI. Each expects this data, and `drop`
             // unregisters it before the data goes.
             to_result(unsafe {
                 bindings::tracepoint_probe_register(tracepoint.cast(), probe, this.data())

@@ -3,46 +3,27 @@
 //! Backtraces of the running code: from cached rules where they are sure, and otherwise from the
 //! kernel's unwinder.
 
-use core::arch::asm;
 use core::marker::PhantomData;
 use core::sync::atomic::{AtomicU64, Ordering};
 
 use kernel::prelude::*;
 
+pub(crate) use super::arch::here;
 use super::constants::{IRQ_STACK_SIZE, MODULES_VADDR, THREAD_SIZE};
-use super::cpu::{self, PerCpu};
+use super::cpu::PerCpu;
 use super::private::{self, PrivateBox};
 use super::symbols::{self, Variables};
 use super::watch::{self, Module};
-use super::{glue, read, task, tracepoint};
+use super::{arch, glue, task, tracepoint};
 use crate::engine::backtrace::{Ip, MAX_DEPTH};
 use crate::engine::ranges::Span;
-use crate::engine::unwind::{Bench, Frame, Rule, Rules, Stack, Walk};
+use crate::engine::unwind::{self, Bench, Frame, Rule, Rules, Stack, Unsure, Walk};
 use crate::engine::WORD;
 
 // SAFETY: It holds only atomic integers.
 unsafe impl Zeroable for Rules {}
 // SAFETY: It holds only integers.
 unsafe impl Zeroable for Bench {}
-
-/// The frame of the function that this is inlined into.
-#[inline(always)]
-pub(crate) fn here() -> Frame {
-    let (ip, sp, bp): (usize, usize, usize);
-    // SAFETY: This only copies registers. `bp` goes first, to a register that is not `rbp`.
-    unsafe {
-        asm!(
-            "mov rax, rbp",
-            "mov rcx, rsp",
-            "lea rdx, [rip]",
-            out("rax") bp,
-            out("rcx") sp,
-            out("rdx") ip,
-            options(nomem, preserves_flags),
-        );
-    }
-    Frame { ip, sp, bp }
-}
 
 /// The part of the running code's own stack that is in use.
 ///
@@ -63,13 +44,16 @@ impl Stack for OwnStack {
         if offset >= self.size {
             return None;
         }
-        let word;
-        // SAFETY: By the invariant, the word is on the current stack. It is another function's,
-        // so it is read where neither the compiler nor KASAN can object.
-        unsafe {
-            asm!("mov {}, [{} + {}]", lateout(reg) word, in(reg) self.start, in(reg) offset, options(nostack, readonly, preserves_flags));
-        }
-        Some(word)
+        // SAFETY: By the invariant, the word is on the current stack.
+        Some(unsafe { arch::stack_word(self.start, offset) })
+    }
+
+    #[inline(always)]
+    fn record(&self, bp: usize) -> Option<(usize, usize)> {
+        // The rotation puts a pointer that is not aligned out of range.
+        let index = bp.wrapping_sub(self.start).rotate_right(WORD.ilog2());
+        // SAFETY: By the invariant, both words are on the current stack.
+        (index < self.size / WORD).then(|| unsafe { arch::frame_record(bp) })
     }
 }
 
@@ -132,11 +116,28 @@ impl Unwinder {
     #[inline(always)]
     pub(crate) fn capture(&self, start: Frame, frames: &mut [Ip]) {
         bump(&self.counts.local().taken);
-        let stack = self.own_stack(start.sp);
-        if (Walk::new(start).collect(&self.rule_finder(), &stack, frames)).is_err() {
+        if self.walk(start, frames).is_err() {
             bump(&self.counts.local().fallbacks);
             self.ask_kernel(start, frames);
         }
+    }
+
+    #[inline(always)]
+    fn walk(&self, start: Frame, frames: &mut [Ip]) -> Result<(), Unsure> {
+        let (rule_for, stack) = (self.rule_finder(), self.own_stack(start.sp));
+        match cfg!(CONFIG_UNWINDER_ORC) {
+            true => Walk::new(start).collect(&rule_for, &stack, frames),
+            false => unwind::follow_links(start, &rule_for, &stack, frames),
+        }
+    }
+
+    /// Whether a backtrace from here has frames, and the same ones as the kernel's unwinder gives.
+    #[inline(never)]
+    pub(crate) fn agrees_with_kernel(&self) -> bool {
+        let (start, mut frames, mut expected) = (here(), [Ip(0); MAX_DEPTH], [Ip(0); MAX_DEPTH]);
+        self.ask_kernel(start, &mut expected);
+        // Under a tracer of returns, every walk is left to the kernel.
+        expected[0] != Ip(0) && (self.walk(start, &mut frames).is_err() || frames == expected)
     }
 
     /// Compares what [`Self::capture`] gave with what the kernel's unwinder does, and
@@ -185,7 +186,7 @@ impl Unwinder {
 
     #[inline(never)]
     fn irq_stack_top(&self, sp: usize) -> usize {
-        let variable = self.irq_stack_top.wrapping_add(cpu::this_offset()) as *const usize;
+        let variable = arch::local_copy(self.irq_stack_top) as *const usize;
         // SAFETY: This is some CPU's `hardirq_stack_ptr`, which is set before that CPU starts.
         // Code that is on an interrupt stack cannot move, so then it is this CPU's.
         let top = unsafe { variable.read() };
@@ -207,13 +208,14 @@ impl Unwinder {
     fn learn(&self, ip: usize) -> Rule {
         // Other code, such as a BPF program, comes and goes unannounced, so no rule for it keeps.
         let in_kernel = (Ip::LOWEST..MODULES_VADDR).contains(&ip);
-        if !cfg!(CONFIG_UNWINDER_ORC) || !in_kernel && !watch::is_module_text(ip) {
+        if !in_kernel && !watch::is_module_text(ip) {
             return Rule::UNSURE;
         }
         bump(&self.counts.local().learned);
         let mut rule = match is_trampoline(ip) {
             true => Rule::UNSURE,
-            false => self.experiment(ip),
+            false if cfg!(CONFIG_UNWINDER_ORC) => self.experiment(ip),
+            false => Rule::LINKED,
         };
         if self.is_hidden(ip) {
             rule = rule.hidden();
@@ -262,8 +264,7 @@ impl Unwinder {
 /// tracer do. Unlike a true one, such an address is the very start of a function.
 #[inline(never)]
 fn is_trampoline(ip: usize) -> bool {
-    const CALL: u8 = 0xe8;
-    // Looking a symbol up is slow, and most addresses plainly follow a call.
-    let follows_call = ip % 16 != 0 && read::read_bytes(ip.wrapping_sub(5), &mut [0]) == [CALL];
-    !follows_call && symbols::extent(ip).is_none_or(|function| function.start == ip)
+    // Looking a symbol up is slow.
+    !arch::plainly_follows_call(ip)
+        && symbols::extent(ip).is_none_or(|function| function.start == ip)
 }

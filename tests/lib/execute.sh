@@ -67,7 +67,7 @@ start_runner() {
 		cpus=1
 	fi
 	[[ ${BOOT_TOOLS[$1]:-} ]] || local -x KMEMLEAK_NO_TOOLS=1
-	KMEMLEAK_CONSOLE=$2 stoppable scripts/vm --kernel "$kernel" ${series:+--series "$series"} \
+	KMEMLEAK_CONSOLE=$2 stoppable scripts/vm --kernel "$kernel" "${kernel_options[@]}" \
 		--cpus "$cpus" --memory "$memory" --append "log_buf_len=4M printk.devkmsg=on $append$more_append" \
 		--timeout "${BOOT_SECONDS[$1]}" "${options[@]}" -- "${runner[@]}" "${tests[@]}"
 }

@@ -48,6 +48,14 @@ add_to_boot() {
 	done
 }
 
+# is_in_set KERNEL: whether --kernels leaves it in.
+is_in_set() {
+	case $kernel_set in
+	prebuilt) [[ $1 == stock ]] ;;
+	custom) [[ $1 != stock ]] ;;
+	esac
+}
+
 plan_test() {
 	local file=$1 test=$2 kernels='' boot=${needs[boot]:-} kernel cpus
 	! is_selected "$file" "$test" "${needs[suite]:-default}" || kernels=${needs[kernel]:-stock}
@@ -56,7 +64,7 @@ plan_test() {
 	fi
 	[[ $kernels ]] || return 0
 	if [[ $file == tests/scripts/* ]]; then
-		[[ $only_kernel ]] || add_to_boot "host|||||$boot" "$file" "$test"
+		[[ $only_kernel$tree ]] || ! is_in_set "$kernels" || add_to_boot "host|||||$boot" "$file" "$test"
 		return 0
 	fi
 	if [[ $only_kernel ]]; then
@@ -65,6 +73,7 @@ plan_test() {
 	fi
 	[[ $boot != own ]] || boot=$test
 	for kernel in $kernels; do
+		is_in_set "$kernel" || continue
 		# KASAN makes a scan slow, in proportion to memory.
 		local memory=1G
 		[[ $kernel != debug ]] || memory=512M

@@ -14,6 +14,7 @@
 #include <asm/irq_regs.h>
 
 #include "glue.h"
+#include "machine.h"
 
 unsigned long kml_irq_save(void)
 {
@@ -173,7 +174,7 @@ bool kml_next_task(int from_pid, struct kml_task *task)
 			task->in_guest = READ_ONCE(found->flags) & PF_VCPU;
 		}
 		task->stack = (unsigned long)READ_ONCE(found->stack);
-		task->sp = READ_ONCE(found->thread.sp);
+		task->sp = saved_sp(found);
 		strscpy(task->comm, found->comm);
 	}
 	return true;
@@ -188,9 +189,8 @@ static void save_registers(void *data)
 		return;
 	saved->pid = current->pid;
 	saved->in_user_mode = user_mode(regs);
-	saved->sp = regs->sp;
-	static_assert(offsetof(struct pt_regs, orig_ax) == sizeof(saved->general));
-	memcpy(saved->general, regs, sizeof(saved->general));
+	saved->sp = kernel_stack_pointer(regs);
+	copy_general_registers(saved, regs);
 }
 
 bool kml_interrupt_cpu(int cpu, struct kml_registers *registers)

@@ -1,12 +1,19 @@
 // SPDX-License-Identifier: GPL-2.0
-/* procfs and sysctl. */
+/* debugfs, procfs and sysctl. */
 
+#include <linux/debugfs.h>
 #include <linux/fs.h>
 #include <linux/proc_fs.h>
 #include <linux/slab.h>
 #include <linux/sysctl.h>
 
 #include "glue.h"
+
+void *kml_debugfs_create(const char *name, unsigned short mode, void *parent,
+			 const void *file_operations, void *data)
+{
+	return debugfs_create_file(name, mode, parent, data, (const struct file_operations *)file_operations);
+}
 
 /* The detector has one file in /proc. It is served by the same code as those in debugfs. */
 static struct proc_ops proc_operations;

@@ -62,8 +62,6 @@ enum kml_region {
 
 typedef void (*kml_region_fn)(void *data, unsigned long start, unsigned long end);
 
-unsigned long kml_translate(unsigned long address);
-_Bool kml_is_read_only(unsigned long address);
 unsigned long kml_shadow(unsigned long address);
 void kml_regions(enum kml_region region, kml_region_fn found, void *data);
 unsigned long kml_total_pages(void);
@@ -112,7 +110,7 @@ int kml_symbol(char *text, unsigned long address);
 
 struct kml_call {
 	unsigned long function;
-	unsigned long arguments[5];
+	unsigned long arguments[6];
 	/* After the function has returned: */
 	unsigned long result, ip, sp, bp;
 };
@@ -169,11 +167,36 @@ long kml_sift_ordinary(void *to, unsigned long from, unsigned long words, unsign
 long kml_page(unsigned long pfn, struct kml_page *page);
 void kml_follow_hotplug(_Bool on);
 _Bool kml_is_encrypted_guest(void);
-_Bool kml_is_tdx_host(void);
 _Bool kml_any_unrecovered_error(void);
 void kml_retire_page(unsigned long pfn);
 
-/* unwind.c */
+/* specimens.c */
+
+enum kml_way {
+	KML_WAY_KMALLOC,
+	KML_WAY_LARGE_KMALLOC,
+	KML_WAY_CACHE,
+	KML_WAY_CACHE_BULK,
+	KML_WAY_KFREE_RCU,
+	KML_WAY_VMALLOC,
+	KML_WAY_PERCPU,
+	KML_WAY_PAGES,
+	KML_WAY_PAGES_BULK,
+};
+
+void *kml_specimen_cache(void);
+void kml_specimen_cache_flush(void *cache);
+void kml_specimen_cache_destroy(void *cache);
+unsigned long kml_specimen(enum kml_way way, void *cache);
+void kml_specimen_free(enum kml_way way, void *cache, unsigned long address);
+
+/* ../arch: machine.c */
+
+unsigned long kml_translate(unsigned long address);
+_Bool kml_is_read_only(unsigned long address);
+_Bool kml_is_tdx_host(void);
+
+/* ../arch: unwind.c */
 
 struct kml_frame {
 	unsigned long ip, sp, bp;
@@ -206,6 +229,8 @@ void kml_helper_end(struct kml_helper *helper);
 
 /* files.c */
 
+void *kml_debugfs_create(const char *name, unsigned short mode, void *parent,
+			 const void *file_operations, void *data);
 void *kml_proc_create(const char *name, const void *file_operations, void *data);
 void kml_proc_remove(void *entry);
 

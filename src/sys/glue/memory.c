@@ -1,7 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 /* Physical memory, and the detector's own share of it. */
 
-#include <linux/bitfield.h>
 #include <linux/crc32.h>
 #include <linux/gfp.h>
 #include <linux/ioport.h>
@@ -11,49 +10,11 @@
 #include <linux/slab.h>
 #include <linux/sort.h>
 #include <linux/vmalloc.h>
-#include <asm/amd/nb.h>
-#include <asm/gart.h>
 
+#include "compat/compat.h"
 #include "glue.h"
+#include "machine.h"
 #include "private.h"
-
-/*
- * A copy of the entry that maps any address for the kernel, or an empty one.
- *
- * A huge mapping can replace a table. The table is freed after a TLB flush,
- * whose interrupt this walk holds off.
- */
-static pte_t kernel_entry(unsigned long address, unsigned int *level)
-{
-	pte_t *entry;
-
-	if (address < PAGE_OFFSET)
-		return __pte(0);
-
-	guard(irqsave)();
-	entry = lookup_address(address, level);
-	return entry ? ptep_get(entry) : __pte(0);
-}
-
-/* Returns the frame that a kernel address is mapped to, or ULONG_MAX. */
-unsigned long kml_translate(unsigned long address)
-{
-	unsigned int level;
-	pte_t pte = kernel_entry(address, &level);
-
-	if (!(pte_flags(pte) & _PAGE_PRESENT))
-		return ULONG_MAX;
-	return PHYS_PFN((pte_val(pte) & PTE_PFN_MASK & page_level_mask(level)) |
-			(address & ~page_level_mask(level)));
-}
-
-bool kml_is_read_only(unsigned long address)
-{
-	unsigned int level;
-	pte_t pte = kernel_entry(address, &level);
-
-	return (pte_flags(pte) & (_PAGE_PRESENT | _PAGE_RW)) == _PAGE_PRESENT;
-}
 
 /* Returns 0 without KASAN. */
 unsigned long kml_shadow(unsigned long address)
@@ -78,23 +39,6 @@ static int found_region(struct resource *resource, void *data)
 	return 0;
 }
 
-static void find_aperture(kml_region_fn found, void *data)
-{
-#ifdef CONFIG_GART_IOMMU
-	struct amd_northbridge *bridge = node_to_amd_nb(0);
-	u32 control, base;
-	u64 start;
-
-	if (!bridge || !amd_nb_has_feature(AMD_NB_GART) ||
-	    pci_read_config_dword(bridge->misc, AMD64_GARTAPERTURECTL, &control) ||
-	    pci_read_config_dword(bridge->misc, AMD64_GARTAPERTUREBASE, &base) || !(control & GARTEN))
-		return;
-	/* Both are in units of 32 MiB. */
-	start = (u64)(base & GENMASK(14, 0)) * SZ_32M;
-	found(data, start, start + ((u64)SZ_32M << FIELD_GET(GENMASK(3, 1), control)));
-#endif
-}
-
 void kml_regions(enum kml_region region, kml_region_fn found, void *data)
 {
 	struct region_walk walk = { found, data };
@@ -108,7 +52,7 @@ void kml_regions(enum kml_region region, kml_region_fn found, void *data)
 		walk_iomem_res_desc(IORES_DESC_CRASH_KERNEL, IORESOURCE_MEM, 0, -1, &walk, found_region);
 		break;
 	case KML_REGION_APERTURE:
-		find_aperture(found, data);
+		kml_find_aperture(found, data);
 		break;
 	}
 }
@@ -150,11 +94,11 @@ unsigned long kml_alloc_block(unsigned int order, bool may_sleep)
 	if (may_sleep)
 		page = alloc_pages(GFP_KERNEL | __GFP_ZERO | __GFP_COMP | __GFP_NORETRY | __GFP_NOWARN, order);
 	else
-		page = alloc_pages_nolock(0, NUMA_NO_NODE, order);
+		page = alloc_pages_in_hook(order);
 	if (!page)
 		return 0;
 	set_page_private(page, PRIVATE_MARK);
-	page->__folio_index = 0;
+	page_folio(page)->index = 0;
 	return (unsigned long)page_address(page);
 }
 
@@ -169,7 +113,7 @@ void kml_free_block(unsigned long address, unsigned int order)
 /* A word that the page allocator lends to the block's owner. */
 unsigned long *kml_block_word(unsigned long address)
 {
-	return &virt_to_page(address)->__folio_index;
+	return &((struct folio *)virt_to_page(address))->index;
 }
 
 static void mark_private(void *address, unsigned long size, unsigned long mark)
@@ -209,7 +153,7 @@ unsigned long kml_any_cache(void)
 }
 
 /*
- * kvfree_rcu_barrier() is not exported, but destroying a cache empties the same
+ * Not every kernel exports kvfree_rcu_barrier(), but destroying a cache empties the same
  * batches. Other caches' RCU sheaves stay, and a scan takes those as free.
  * SLAB_NOLEAKTRACE leaves this one without sheaves, or every CPU would be made
  * to flush its own.
@@ -231,7 +175,7 @@ int kml_flush_deferred_frees(void)
 void kml_sort(void *items, unsigned long count, unsigned long size,
 	      int (*compare)(const void *, const void *, const void *), const void *data)
 {
-	sort_r_nonatomic(items, count, size, compare, NULL, data);
+	sort_yielding(items, count, size, compare, data);
 }
 
 unsigned int kml_crc32(unsigned int crc, const void *data, unsigned long size)

@@ -6,7 +6,9 @@
 #include <linux/module.h>
 #include <linux/slab.h>
 
+#include "compat/compat.h"
 #include "glue.h"
+#include "machine.h"
 
 /* In annotations.rs. */
 void kml_annotate(unsigned int operation, unsigned long address, size_t size, long argument);
@@ -87,7 +89,7 @@ void kml_this_module(struct kml_module *module)
  */
 #define for_each_other_module(module)					\
 	list_for_each_entry_rcu(module, &THIS_MODULE->list, list)	\
-		if ((unsigned long)&module->list >= MODULES_VADDR &&	\
+		if (is_in_module_space(&module->list) &&		\
 		    module->state != MODULE_STATE_UNFORMED)
 
 static bool has_text(const struct module *module, unsigned long address)
@@ -142,6 +144,6 @@ EXPORT_SYMBOL_GPL(kmemleak_rs_annotate);
  */
 void kml_withdraw_export(void)
 {
-	WRITE_ONCE(THIS_MODULE->num_syms, 0);
+	WRITE_ONCE(GPL_EXPORT_COUNT(THIS_MODULE), 0);
 	synchronize_rcu();
 }

@@ -4,25 +4,9 @@
 #include <linux/fprobe.h>
 #include <linux/slab.h>
 #include <linux/tracepoint.h>
-#include <trace/events/kmem.h>
-#include <trace/events/percpu.h>
 
+#include "compat/compat.h"
 #include "glue.h"
-
-/* What tracepoint.rs takes the tracepoints' arguments to be. */
-#define EXPECT(name, ...)							\
-	static_assert(__same_type(__traceiter_##name, int (void *, __VA_ARGS__)),	\
-		      "this kernel is not understood: its tracepoint " #name " has changed")
-
-EXPECT(kmalloc, unsigned long, const void *, size_t, size_t, gfp_t, int);
-EXPECT(kmem_cache_alloc, unsigned long, const void *, struct kmem_cache *, gfp_t, int);
-EXPECT(kfree, unsigned long, const void *);
-EXPECT(kmem_cache_free, unsigned long, const void *, const struct kmem_cache *);
-EXPECT(mm_page_alloc, struct page *, unsigned int, gfp_t, int);
-EXPECT(mm_page_free, struct page *, unsigned int);
-EXPECT(percpu_alloc_percpu, unsigned long, bool, bool, size_t, size_t, void *, int,
-       void __percpu *, size_t, gfp_t);
-EXPECT(percpu_free_percpu, void *, int, void __percpu *);
 
 struct kml_probe {
 	struct fprobe fprobe;
@@ -41,40 +25,40 @@ static struct kml_probe return_probes[8];
 #define ARGUMENTS ARRAY_SIZE(((struct kml_call *)0)->arguments)
 
 static int call_on_entry(struct fprobe *fprobe, unsigned long function, unsigned long ip,
-			 struct ftrace_regs *regs, void *saved)
+			 probe_regs *regs, void *saved)
 {
 	struct kml_probe *probe = container_of(fprobe, struct kml_probe, fprobe);
 	struct kml_call call = { .function = function };
 
 	for (unsigned int i = 0; i < ARGUMENTS; i++)
-		call.arguments[i] = ftrace_regs_get_argument(regs, i);
+		call.arguments[i] = probe_argument(regs, i);
 	probe->handler(probe->data, &call);
 	return 0;
 }
 
 /* Inverted, since they stay behind on the task's shadow stack, which is scanned. */
 static int save_arguments(struct fprobe *fprobe, unsigned long function, unsigned long ip,
-			  struct ftrace_regs *regs, void *saved)
+			  probe_regs *regs, void *saved)
 {
 	struct kml_probe *probe = container_of(fprobe, struct kml_probe, fprobe);
 
 	if (!READ_ONCE(probe->function))
 		WRITE_ONCE(probe->function, function);
 	for (unsigned int i = 0; i < ARGUMENTS; i++)
-		((unsigned long *)saved)[i] = ~ftrace_regs_get_argument(regs, i);
+		((unsigned long *)saved)[i] = ~probe_argument(regs, i);
 	return 0;
 }
 
 static void call_on_return(struct fprobe *fprobe, unsigned long function, unsigned long ip,
-			   struct ftrace_regs *regs, void *saved)
+			   probe_regs *regs, void *saved)
 {
 	struct kml_probe *probe = container_of(fprobe, struct kml_probe, fprobe);
 	struct kml_call call = {
 		.function = function,
-		.result = ftrace_regs_get_return_value(regs),
+		.result = probe_result(regs),
 		.ip = ip,
-		.sp = ftrace_regs_get_stack_pointer(regs),
-		.bp = ftrace_regs_get_frame_pointer(regs),
+		.sp = probe_sp(regs),
+		.bp = probe_bp(regs),
 	};
 
 	/* The call began under an earlier load, which had another probe at this address. */
@@ -114,6 +98,7 @@ struct kml_probe *kml_probe(const char *function, bool on_return, kml_call_fn ha
 	if (on_return) {
 		probe->fprobe.exit_handler = call_on_return;
 		probe->fprobe.entry_data_size = ARGUMENTS * sizeof(long);
+		allow_sleeping_calls(&probe->fprobe);
 	}
 
 	error = register_fprobe_syms(&probe->fprobe, &function, 1);
@@ -126,8 +111,9 @@ struct kml_probe *kml_probe(const char *function, bool on_return, kml_call_fn ha
 
 void kml_unprobe(struct kml_probe *probe)
 {
-	/* This waits for the handlers that are running. */
 	unregister_fprobe(&probe->fprobe);
+	/* Only in some kernels has that waited for the handlers that are running. */
+	synchronize_rcu();
 	free_probe(probe);
 }
 
@@ -162,7 +148,7 @@ unsigned long kml_tracepoint_iterator(void *tracepoint)
 	return (unsigned long)((struct tracepoint *)tracepoint)->iterator;
 }
 
-/* Tracepoint probes run under SRCU; fprobe handlers and annotations under RCU. */
+/* Tracepoint probes may run under SRCU; fprobe handlers and annotations under RCU. */
 void kml_wait_for_hooks(void)
 {
 	tracepoint_synchronize_unregister();

@@ -5,6 +5,7 @@
 #include <linux/slab.h>
 #include <linux/workqueue.h>
 
+#include "compat/compat.h"
 #include "glue.h"
 
 struct kml_worker {
@@ -23,7 +24,7 @@ static void run(struct work_struct *work)
 
 static void wake(struct irq_work *wake)
 {
-	mod_delayed_work(system_dfl_wq, &container_of(wake, struct kml_worker, wake)->work, 0);
+	mod_delayed_work(UNBOUND_WORKQUEUE, &container_of(wake, struct kml_worker, wake)->work, 0);
 }
 
 struct kml_worker *kml_worker_new(void)
@@ -64,7 +65,7 @@ void kml_worker_wake(struct kml_worker *worker)
 
 void kml_worker_wake_after(struct kml_worker *worker, unsigned int ms)
 {
-	queue_delayed_work(system_dfl_wq, &worker->work, msecs_to_jiffies(ms));
+	queue_delayed_work(UNBOUND_WORKQUEUE, &worker->work, msecs_to_jiffies(ms));
 }
 
 struct kml_helper {
@@ -89,7 +90,7 @@ struct kml_helper *kml_helper_start(kml_work_fn run, void *data)
 		helper->run = run;
 		helper->data = data;
 		INIT_WORK(&helper->work, help);
-		queue_work(system_dfl_wq, &helper->work);
+		queue_work(UNBOUND_WORKQUEUE, &helper->work);
 	}
 	return helper;
 }

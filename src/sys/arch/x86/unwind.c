@@ -4,7 +4,7 @@
 #include <linux/sched.h>
 #include <asm/unwind.h>
 
-#include "glue.h"
+#include "glue/glue.h"
 
 /* Unwinds one frame on a made-up stack, to show what the rule for frame->ip is. */
 enum kml_step kml_unwind_step(struct kml_frame *frame, const unsigned long *stack, unsigned long words)

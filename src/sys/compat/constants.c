@@ -1,17 +1,20 @@
 // SPDX-License-Identifier: GPL-2.0
 /* Values from the kernel's headers, which Kbuild turns into Rust constants. */
 
+#include <linux/fs.h>
 #include <linux/kallsyms.h>
 #include <linux/kbuild.h>
 #include <linux/mm.h>
 #include <linux/module.h>
 #include <linux/preempt.h>
 #include <linux/sched/task_stack.h>
+#include <linux/seq_file.h>
 #include <linux/slab.h>
 #include <linux/vmalloc.h>
-#include <asm/switch_to.h>
 
 #include "compat.h"
+#include "machine.h"
+#include "signatures.h"
 
 #define VALUE(name) DEFINE_AS(#name, name)
 #define DEFINE_AS(name, value) asm volatile("\n.ascii \"->" name " %0 \"" : : "i"((long)(value)))
@@ -20,8 +23,6 @@ static void __used constants(void)
 {
 	VALUE(HZ);
 	VALUE(THREAD_SIZE);
-	VALUE(IRQ_STACK_SIZE);
-	VALUE(MODULES_VADDR);
 	VALUE(KMALLOC_MAX_CACHE_SIZE);
 	VALUE(PCPU_MIN_ALLOC_SIZE);
 	VALUE(MODULE_NAME_LEN);
@@ -35,6 +36,8 @@ static void __used constants(void)
 #endif
 
 	VALUE(BULK_RESULT_MASK);
+	VALUE(PAGES_BULK_ARRAY);
+	VALUE(HAS_VREALLOC_NODE_ALIGN);
 	VALUE(HAS_KFREE_RCU_NOLOCK);
 
 	VALUE(NMI_MASK);
@@ -61,8 +64,12 @@ static void __used constants(void)
 	OFFSET(VMAP_AREA_VM, vmap_area, vm);
 
 	OFFSET(TASK_STACK, task_struct, stack);
-	OFFSET(SWITCH_FRAME_BP, inactive_task_frame, bp);
-	OFFSET(SWITCH_FRAME_IP, inactive_task_frame, ret_addr);
-	DEFINE(SWITCH_FRAME_SIZE, sizeof(struct inactive_task_frame));
-	DEFINE(ENTRY_FRAME_SIZE, sizeof(struct pt_regs) + TOP_OF_KERNEL_STACK_PADDING);
+	OFFSET(TASK_PID, task_struct, pid);
+	OFFSET(TASK_COMM, task_struct, comm);
+
+	OFFSET(INODE_PRIVATE, inode, i_private);
+	OFFSET(FILE_PRIVATE, file, private_data);
+	OFFSET(SEQ_FILE_PRIVATE, seq_file, private);
+
+	ARCH_CONSTANTS;
 }

@@ -1,0 +1,56 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Whether the events of each allocator arrive.
+
+use core::sync::atomic::Ordering;
+
+use kernel::prelude::*;
+
+use super::{Hooks, Recorder};
+use crate::settings::Mode;
+use crate::store::Space;
+use crate::sys::cpu::Context;
+use crate::sys::memory::Pfn;
+use crate::sys::specimen::{Nursery, Way};
+use crate::sys::task;
+
+impl Recorder {
+    /// Whether the self-test is allocating. No parameter leaves that out.
+    #[inline(always)]
+    pub(super) fn is_testing(&self, mode: Mode) -> bool {
+        mode.is(Mode::STARTING)
+            && Context::current() == Context::Task
+            && self.tester.load(Ordering::Relaxed) == task::pid()
+    }
+}
+
+impl Hooks {
+    /// No task's id.
+    pub(super) const NO_TESTER: u32 = u32::MAX;
+
+    /// Whether an allocation in this way gets a record, and its free removes that.
+    pub(crate) fn see(&self, nursery: &Nursery, way: Way) -> Result<bool> {
+        let store = &self.recorder.store;
+        let walk = store.walk()?;
+        self.recorder.tester.store(task::pid(), Ordering::Relaxed);
+        let specimen = nursery.allocate(way);
+        self.recorder
+            .tester
+            .store(Self::NO_TESTER, Ordering::Relaxed);
+        let specimen = specimen?;
+
+        let address = specimen.address();
+        let stamp = || match way {
+            Way::Pages | Way::PagesBulk => store.page_stamp(Pfn::at(address)),
+            Way::PerCpu => Some(walk.find(Space::PerCpu, address)?.entry.stamp),
+            _ => Some(walk.find(Space::Virtual, address)?.entry.stamp),
+        };
+        let recorded = stamp();
+        drop(specimen);
+        Ok(match recorded {
+            Some(_) => stamp() != recorded,
+            // An event that found no room has arrived too.
+            None => store.losses().any_event(),
+        })
+    }
+}
