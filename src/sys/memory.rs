@@ -9,6 +9,7 @@ use kernel::prelude::*;
 pub(crate) use super::arch::direct_map_base;
 use super::arch::{memory_map_base, LOW_MEMORY};
 use super::constants::PAGE_STRUCT_SIZE;
+use super::page::Fact;
 use super::{glue, task};
 use crate::engine::backtrace::Ip;
 use crate::engine::ranges::Span;
@@ -111,7 +112,14 @@ pub(crate) fn read_only_image() -> Result<KVec<Span>> {
     for address in (data.saturating_sub(REACH).max(Ip::LOWEST)..data).step_by(PAGE_SIZE) {
         // SAFETY: This only reads the kernel's page tables.
         let pfn = unsafe { glue::kml_is_read_only(address) }.then(|| Pfn::behind(address));
-        if let Some(page) = pfn.flatten().map(|pfn| Span::new(pfn.address(), PAGE_SIZE)) {
+        // The image's gaps are freed at boot. Once a module's constants have been in such a page, it
+        // stays read-only here, whatever it is used for next.
+        let is_the_images = |pfn: &Pfn| pfn.page().is_some_and(|page| page.is(Fact::Reserved));
+        if let Some(page) = pfn
+            .flatten()
+            .filter(is_the_images)
+            .map(|pfn| Span::new(pfn.address(), PAGE_SIZE))
+        {
             match spans.last_mut() {
                 Some(last) if last.end == page.start => last.end = page.end,
                 _ => spans.push(page, GFP_KERNEL)?,

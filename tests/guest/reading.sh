@@ -69,6 +69,15 @@ test_poisoned_page_stops_verdicts_only_while_the_kernel_keeps_pointers_in_it() {
 	assert_no_verdict "$frame"
 }
 
+# boot: own
+test_page_that_was_once_part_of_the_kernels_image_is_a_root() {
+	echo 3 >/proc/sys/vm/drop_caches
+	assert_eq "$(measure take_page_from_image)" 1 "pages taken"
+	load_detector verbose=1
+	strain hold_in_page
+	assert_unharmed
+}
+
 test_page_that_is_given_up_in_mid_scan_is_not_read() {
 	load_detector verbose=1
 	strain give_up_page_in_mid_scan
