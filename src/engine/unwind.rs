@@ -25,6 +25,9 @@ pub(crate) struct Frame {
 ///
 /// Bits 0 to 15 are what to add to get its `sp`. Bits 16 to 23 say how many words below that it
 /// saved `bp`, if it did. The rest are flags.
+///
+/// A function that aligns its frame may keep its caller's `sp` in it. Then the first bits say how
+/// far below `bp` that is, and `bp` itself points to the caller's.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Rule(u32);
 
@@ -37,6 +40,7 @@ impl Rule {
     /// Only the kernel's unwinder can go on from here.
     pub(crate) const UNSURE: Self = Self(1 << 27);
 
+    const REALIGNED: u32 = 1 << 28;
     /// That of a frame whose `bp` points to its caller's, which the return address follows.
     pub(crate) const LINKED: Self = Self(Self::FROM_BP | (2 << 16) | (2 * WORD as u32));
 
@@ -79,6 +83,9 @@ impl Bench {
         start: Self::BP,
         end: 1536 * WORD,
     };
+    /// So many words below `bp` point into a zone of their own, as far into it as they are below.
+    const KEPT_SPS: usize = 32;
+    const KEPT_SP_ZONE: usize = 1100 * WORD;
     /// Where the word at `sp` points, as the link to the previous stack does on an IRQ stack.
     const OTHER_STACK: usize = 1536 * WORD;
 
@@ -88,6 +95,10 @@ impl Bench {
             *word = Self::TAG | index;
         }
         self.0[0] = self.base().wrapping_add(Self::OTHER_STACK);
+        for below in 1..=Self::KEPT_SPS {
+            self.0[Self::BP / WORD - below] =
+                self.base().wrapping_add(Self::KEPT_SP_ZONE + below * WORD);
+        }
     }
 
     fn base(&self) -> usize {
@@ -109,6 +120,8 @@ impl Bench {
             sp as u32
         } else if Self::BP_ZONE.contains(sp) {
             (sp - Self::BP) as u32 | Rule::FROM_BP
+        } else if Span::new(Self::KEPT_SP_ZONE + WORD, Self::KEPT_SPS * WORD).contains(sp) {
+            (sp - Self::KEPT_SP_ZONE) as u32 | Rule::FROM_BP | Rule::REALIGNED
         } else if Span::from(Self::OTHER_STACK..Self::WORDS * WORD).contains(sp) {
             return Rule::END;
         } else {
@@ -117,7 +130,12 @@ impl Bench {
         if sp % WORD != 0 || self.0.get(sp / WORD - 1) != Some(&caller.ip) {
             return Rule::UNSURE;
         }
-        if caller.bp == self.start(0).bp {
+        if offset & Rule::REALIGNED != 0 {
+            return match caller.bp == self.0[Self::BP / WORD] {
+                true => Rule(offset | (1 << 16)),
+                false => Rule::UNSURE,
+            };
+        } else if caller.bp == self.start(0).bp {
             return Rule(offset);
         }
         let saved_at = if caller.bp == self.0[0] {
@@ -254,6 +272,13 @@ impl Walk {
                     stack.word(at).ok_or(Unsure)?
                 }
             };
+            if rule.0 & Rule::REALIGNED != 0 {
+                self.saved_bp = (rule, self.sp.wrapping_add(WORD));
+                let kept_at = self.sp.wrapping_sub(usize::from(rule.0 as u16));
+                self.sp = stack.word(kept_at).ok_or(Unsure)?;
+                self.ip = stack.word(self.sp.wrapping_sub(WORD)).ok_or(Unsure)?;
+                return Ok(true);
+            }
         }
         self.sp = self.sp.wrapping_add(usize::from(rule.0 as u16));
         self.ip = stack.word(self.sp.wrapping_sub(WORD)).ok_or(Unsure)?;

@@ -10,7 +10,7 @@ use fastrand::Rng;
 
 use crate::engine::backtrace::{Ip, MAX_DEPTH};
 use crate::engine::ranges::Span;
-use crate::engine::unwind::{Bench, Frame, Rule, Rules, Stack, Unsure, Walk};
+use crate::engine::unwind::{follow_links, Bench, Frame, Rule, Rules, Stack, Unsure, Walk};
 use crate::engine::WORD;
 use crate::seeds::{for_each_seed, one_in};
 
@@ -26,6 +26,8 @@ enum Layout {
     SavesBp { size: usize, below: usize },
     /// It has a frame pointer, and a size that only shows at run time.
     Framed,
+    /// It has aligned its frame, and keeps its caller's `sp` so far below its frame pointer.
+    Realigned { below: usize },
 }
 
 impl Layout {
@@ -35,7 +37,10 @@ impl Layout {
         } else {
             rng.usize(2..12)
         };
-        match rng.usize(..3) {
+        match rng.usize(..4) {
+            3 => Self::Realigned {
+                below: rng.usize(1..8),
+            },
             0 => Self::Plain { size: size - 1 },
             1 => Self::SavesBp {
                 size,
@@ -51,6 +56,14 @@ impl Layout {
             Self::Plain { size } => (frame.sp + size * WORD, None),
             Self::SavesBp { size, below } => (frame.sp + size * WORD, Some(below)),
             Self::Framed => (frame.bp + 2 * WORD, Some(2)),
+            Self::Realigned { below } => {
+                let sp = word(frame.bp - below * WORD);
+                return Frame {
+                    ip: word(sp - WORD),
+                    sp,
+                    bp: word(frame.bp),
+                };
+            }
         };
         let bp = below.map_or(frame.bp, |below| word(sp - below * WORD));
         Frame {
@@ -104,15 +117,36 @@ impl Calls {
     }
 
     /// Makes `count` more calls, each to a function of its own.
-    fn call(mut self, rng: &mut Rng, count: usize, mark: fn(Rule) -> Rule) -> Self {
+    fn call(self, rng: &mut Rng, count: usize, mark: fn(Rule) -> Rule) -> Self {
+        self.call_with(rng, count, Layout::random, mark)
+    }
+
+    /// As [`Self::call`], where each function keeps a frame pointer.
+    fn link(self, rng: &mut Rng, count: usize, mark: fn(Rule) -> Rule) -> Self {
+        self.call_with(rng, count, |_| Layout::Framed, mark)
+    }
+
+    fn call_with(
+        mut self,
+        rng: &mut Rng,
+        count: usize,
+        layout: fn(&mut Rng) -> Layout,
+        mark: fn(Rule) -> Rule,
+    ) -> Self {
         for _ in 0..count {
-            let (layout, Frame { ip, sp, bp }) = (Layout::random(rng), self.frame);
+            let (layout, Frame { ip, sp, bp }) = (layout(rng), self.frame);
             self.words.insert(sp - WORD, ip);
             let (size, bp) = match layout {
                 Layout::Plain { size } => (size, bp),
                 Layout::SavesBp { size, below } => {
                     self.words.insert(sp - below * WORD, bp);
                     (size, rng.usize(..))
+                }
+                Layout::Realigned { below } => {
+                    let gap = rng.usize(3..10);
+                    self.words.insert(sp - gap * WORD, bp);
+                    self.words.insert(sp - (gap + below) * WORD, sp);
+                    (gap + below + rng.usize(..20), sp - gap * WORD)
                 }
                 Layout::Framed => {
                     self.words.insert(sp - 2 * WORD, bp);
@@ -128,6 +162,13 @@ impl Calls {
             self.ips.insert(0, self.frame.ip);
         }
         self
+    }
+
+    fn linked_backtrace(&self, depth: usize) -> Result<Vec<usize>, Unsure> {
+        let mut frames = vec![Ip(0); depth];
+        follow_links(self.frame, &|ip| self.rules[&ip], self, &mut frames)?;
+        frames.retain(|&ip| ip != Ip(0));
+        Ok(frames.iter().map(|ip| ip.address()).collect())
     }
 
     fn backtrace(&self, depth: usize) -> Result<Vec<usize>, Unsure> {
@@ -313,4 +354,33 @@ fn only_the_rules_of_code_that_went_are_learned_again() {
     outside.iter().for_each(|&ip| cache.check(ip, Rule::END));
     inside.iter().for_each(|&ip| cache.check(ip, Rule::UNSURE));
     assert_eq!(cache.misses.get(), inside.len());
+}
+
+#[test]
+fn the_rule_for_frame_pointers_is_the_one_that_would_be_learned() {
+    assert_eq!(Layout::Framed.rule(), Rule::LINKED);
+}
+
+#[test]
+fn links_give_the_calls_that_built_the_stack_whatever_ends_them() {
+    for_each_seed(300, |rng| {
+        let (count, hooks, depth) = (rng.usize(1..24), rng.usize(..5), rng.usize(1..=MAX_DEPTH));
+        let mut calls = Calls::new(Rule::LINKED);
+        // A system call, an interrupt, or another stack.
+        calls.frame.bp = [0, STACK_TOP - 2 * WORD + 1, STACK_TOP + 4096][rng.usize(..3)];
+        let calls = calls.link(rng, count, shown).link(rng, hooks, Rule::hidden);
+        let expected = calls.ips.iter().copied().skip(hooks).take(depth);
+        assert_eq!(calls.linked_backtrace(depth), Ok(expected.collect()));
+    });
+}
+
+#[test]
+fn links_are_not_followed_past_a_trampoline_or_on_an_unknown_stack() {
+    let rng = &mut Rng::with_seed(0);
+    let calls = Calls::new(Rule::UNSURE).link(rng, 3, shown);
+    assert_eq!(calls.linked_backtrace(4), Err(Unsure));
+    assert_eq!(calls.linked_backtrace(3), Ok(calls.ips[..3].to_vec()));
+    assert_eq!(Calls::new(Rule::LINKED).linked_backtrace(4), Err(Unsure));
+    let calls = Calls::new(Rule::LINKED).link(rng, Walk::MAX_HIDDEN + 1, Rule::hidden);
+    assert_eq!(calls.linked_backtrace(4), Err(Unsure));
 }
