@@ -89,7 +89,7 @@ fn sample_leak_from_cache() -> Result {
 #[inline(never)]
 fn sample_leak_percpu(size: usize) -> Result {
     let area = ManuallyDrop::new(PerCpuArea::new(size)?);
-    pr_info!("leaked {:#x}: alloc_percpu({})\n", area.0.addr(), size);
+    pr_info!("leaked {:#010x}: alloc_percpu({})\n", area.0.addr(), size);
     Ok(())
 }
 

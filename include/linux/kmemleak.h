@@ -28,6 +28,19 @@ static __always_inline void kmemleak_rs_call(enum kml_annotation operation, unsi
 	}
 }
 
+/* Calls one of the kernel's own annotations that older kernels lack. */
+#ifdef CONFIG_DEBUG_KMEMLEAK
+#define kmemleak_rs_if_present(function, ptr)			\
+	do {							\
+		extern void function(typeof(ptr)) __weak;	\
+								\
+		if (function)					\
+			function(ptr);				\
+	} while (0)
+#else
+#define kmemleak_rs_if_present(function, ptr) do { } while (0)
+#endif
+
 /**
  * kmemleak_charge - account an object to someone else's call site
  * @ptr: a tracked object, which a container allocated on its owner's behalf
@@ -121,7 +134,7 @@ kmemleak_rs_not_leak(const void *ptr)
 static __always_inline void
 kmemleak_rs_transient_leak(const void *ptr)
 {
-	kmemleak_transient_leak(ptr);
+	kmemleak_rs_if_present(kmemleak_transient_leak, ptr);
 	kmemleak_rs_call(KML_TRANSIENT_LEAK, (unsigned long)ptr, 0, 0);
 }
 #define kmemleak_transient_leak kmemleak_rs_transient_leak
@@ -137,7 +150,7 @@ kmemleak_rs_ignore(const void *ptr)
 static __always_inline void
 kmemleak_rs_ignore_percpu(const void __percpu *ptr)
 {
-	kmemleak_ignore_percpu(ptr);
+	kmemleak_rs_if_present(kmemleak_ignore_percpu, ptr);
 	kmemleak_rs_call(KML_IGNORE_PERCPU, (__force unsigned long)ptr, 0, 0);
 }
 #define kmemleak_ignore_percpu kmemleak_rs_ignore_percpu

@@ -43,7 +43,8 @@ build_module() {
 	local stage=$1 source=$2 output kernel=$KERNEL_BUILD
 	output=$(kernel_output)/$(digest <<<"$source")
 	SHARED+=("$source")
-	if [[ $(find -L "$source" -name '*.rs' -print -quit) ]]; then
+	# Debian's headers have neither Rust metadata nor the rest of the source.
+	if [[ $(find -L "$source" -name '*.rs' -print -quit) ]] || grep -qs srctree "$source"/{Kbuild,Makefile}; then
 		prepare_rust_build
 		kernel=$RUST_BUILD
 	fi

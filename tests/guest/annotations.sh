@@ -182,6 +182,7 @@ test_annotated_driver_works_before_the_detector_loads_and_after_it_unloads() {
 }
 
 # modules: tests/fixtures/annotated_rust
+# kernel: ref
 test_rust_wrappers_have_the_same_effects() {
 	local log
 	load_detector

@@ -32,6 +32,11 @@ test_ksft_kmemleak_dedup_passes() {
 		$((14 + 10 + $(nproc --all))) "leaks logged"
 }
 
+# A report gives an address 8 digits or more, and the sample gives it 16.
+as_reported() {
+	xargs printf '0x%08x\n'
+}
+
 # modules: tests/fixtures/upstream_sample
 test_linux_sample_gives_14_leaks_and_its_held_objects_after_rmmod() {
 	local size cpus
@@ -40,7 +45,7 @@ test_linux_sample_gives_14_leaks_and_its_held_objects_after_rmmod() {
 	modprobe upstream_sample
 	pause 6
 	scan 2
-	assert_report_is "$(kernel_log | sed -n '/kzalloc\|(129)/d; s/^kmemleak: .*) = //p')"
+	assert_report_is "$(kernel_log | sed -n '/kzalloc\|(129)/d; s/^kmemleak: .*) = //p' | as_reported)"
 	for size in 32 1024 2048; do
 		assert_leaks 2 "object 0x[0-9a-f]+ \\(size $size\\)"
 	done
@@ -50,7 +55,7 @@ test_linux_sample_gives_14_leaks_and_its_held_objects_after_rmmod() {
 
 	rmmod upstream_sample
 	scan 2
-	assert_report_is "$(kernel_log | sed -n 's/^kmemleak: .*) = //p')"
+	assert_report_is "$(kernel_log | sed -n 's/^kmemleak: .*) = //p' | as_reported)"
 	assert_leaks 10 '\(size 512\)'
 	assert_leaks "$cpus" '\(size 192\)'
 	assert_leaks $((24 + cpus)) 'kmemleak_test_init\+[^|]* \[upstream_sample\]'

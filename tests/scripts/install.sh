@@ -75,14 +75,14 @@ boot_early() {
 clone_is_ready() {
 	machine create source
 	machine run source "git config --global safe.directory '*'; git clone --quiet /mnt kmemleak-rs"
-	in_clone "$(documented "The kernel's headers and source")"
+	in_clone "$(documented "The kernel's headers")"
 	in_clone "$(documented "From a clone" | grep -v 'make install')"
 }
 
 packages_are_installed() {
 	make deb
 	machine create packages
-	machine run packages "$(documented "The kernel's headers and source")"
+	machine run packages "$(documented "The kernel's headers")"
 	# Apart from ours, so that the list of files is taken with them in it.
 	machine run packages 'cp /mnt/build/deb/*.deb .
 		sudo apt-get satisfy "$(dpkg-deb --field kmemleak-dkms_*.deb Depends)"'
@@ -111,9 +111,18 @@ test_a_clone_installs_finds_a_leak_and_uninstalls() {
 	assert_nothing_is_left source "$TMP/before"
 }
 
-test_a_second_make_does_not_regenerate_the_metadata() {
-	once clone_is_ready
-	assert_lacks "$(in_clone 'make modules' 2>&1)" "Making the Rust metadata"
+test_a_leak_in_a_driver_of_ones_own_is_found_with_its_line() {
+	once packages_are_installed
+	machine run packages 'mkdir driver; cd driver; echo "obj-m += mine.o" >Kbuild
+		printf "%s\n" "#include <linux/module.h>" "#include <linux/slab.h>" \
+			"static int mine_init(void) {" "return !kstrdup(THIS_MODULE->name, GFP_KERNEL);" "}" \
+			"static void mine_exit(void) {}" "module_init(mine_init); module_exit(mine_exit);" \
+			"MODULE_LICENSE(\"GPL\");" >mine.c
+		make -C "/lib/modules/$(uname -r)/build" M="$PWD" modules'
+	machine boot packages --timeout 600 -- bash -c 'cd /var/home/driver
+		modprobe kmemleak min_age_ms=0; insmod mine.ko; kmemleakctl report; echo "status: $?."' >"$TMP/output"
+	assert_matches "$(<"$TMP/output")" 'mine\.c:4 in mine_init'
+	assert_contains "$(<"$TMP/output")" "status: 1."
 }
 
 test_modules_are_signed_as_they_are_installed() {
@@ -122,17 +131,6 @@ test_modules_are_signed_as_they_are_installed() {
 	in_clone "$(documented "Signing the modules" 2)"
 	assert_fails "Nothing was installed" in_clone 'sudo make install SIGN_KEY=Makefile SIGN_CERT=signing.der'
 	assert_eq "$(in_clone 'sudo modinfo -k "$(uname -r)" -F signer kmemleak')" kmemleak
-}
-
-test_metadata_that_comes_with_the_headers_is_used() {
-	once clone_is_ready
-	defer in_clone 'cd /lib/modules/*/build; sudo rm -r rust scripts/target.json'
-	in_clone 'headers=$(echo /lib/modules/*/build)
-		sudo mkdir "$headers/rust"
-		sudo cp build/kernel/*/rust/*.{rmeta,so} "$headers/rust"
-		sudo cp build/kernel/*/scripts/target.json "$headers/scripts"
-		make modules O=/tmp/output KSOURCE=/nowhere
-		test -s /tmp/output/kmemleak.ko -a ! -e /tmp/output/kernel'
 }
 
 test_cargo_installs_the_tool_from_git() {
@@ -157,15 +155,16 @@ test_the_packages_find_a_leak_away_from_the_checkout() {
 	assert_finds_the_phram_leak packages
 }
 
-test_dkms_skips_a_kernel_whose_source_is_missing() {
+test_dkms_skips_a_kernel_of_an_untested_series() {
 	once packages_are_installed
-	defer machine run packages 'sudo mv /usr/src/hidden/* /usr/src; sudo rm -r /usr/src/hidden /lib/modules/7.9.0'
+	defer machine run packages 'sudo rm -r /lib/modules/7.9.0'
 	local output
-	output=$(machine run packages 'sudo mkdir /usr/src/hidden /lib/modules/7.9.0
-		sudo mv /usr/src/linux-source-*.tar.xz /usr/src/hidden
-		sudo ln -s "/usr/src/linux-headers-$(uname -r)" /lib/modules/7.9.0/build
+	output=$(machine run packages 'sudo mkdir /lib/modules/7.9.0
+		sudo cp -a "/usr/src/linux-headers-$(uname -r)" /lib/modules/7.9.0/build
+		echo "#define LINUX_VERSION_CODE $((7 << 16 | 9 << 8))" |
+			sudo tee /lib/modules/7.9.0/build/include/generated/uapi/linux/version.h
 		sudo /etc/kernel/header_postinst.d/dkms 7.9.0' 2>&1)
-	assert_contains "$output" "apt install linux-source-"
+	assert_contains "$output" "this kernel is Linux 7.9"
 }
 
 test_the_hook_loads_the_detector_before_any_other_module() {

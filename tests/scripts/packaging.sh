@@ -43,23 +43,24 @@ test_missing_source_is_named_with_its_version() {
 	fake_headers 7 3 1
 	assert_fails "Set KSOURCE to the source of Linux 7.3.1" find_source
 	echo '#define LINUX_PACKAGE_ID " Debian 7.3.1-9"' >"$TMP/headers/include/generated/package.h"
-	assert_fails "apt install linux-source-7.3=7.3.1-9" make KDIR="$TMP/headers" O="$TMP/output"
+	assert_fails "apt install linux-source-7.3=7.3.1-9" make RUNTIME=kernel KDIR="$TMP/headers" O="$TMP/output"
 }
 
 test_an_old_kernel_is_refused() {
-	fake_headers 6 12 48
-	assert_fails "Linux 6.12, and 7.2 or later is needed" make KDIR="$TMP/headers" O="$TMP/output"
+	fake_headers 6 6 48
+	assert_fails "Linux 6.6, and the detector has been tested only on 6.12, " make KDIR="$TMP/headers" O="$TMP/output"
 }
 
 # DKMS asks this script, and skips the kernel. A build that failed would fail that kernel's upgrade.
-test_a_new_kernel_is_refused_before_any_build() {
+test_an_untested_series_is_refused_before_any_build_unless_it_is_asked_for() {
 	local version
-	for version in '7 4 0' '8 0 1'; do
+	for version in '6 1 2' '6 13 0' '7 1 9' '7 4 0' '8 0 1'; do
 		# shellcheck disable=SC2086 # three words
 		fake_headers $version
-		assert_fails "which is too new" scripts/kbuild/check-kernel "$TMP/headers"
+		assert_fails "'make UNTESTED=y' builds it" scripts/kbuild/check-kernel "$TMP/headers"
+		assert_lacks "$(UNTESTED=y scripts/kbuild/check-kernel "$TMP/headers" 2>&1)" "this kernel is Linux"
 	done
-	for version in '7 2 0' '7 3 255'; do
+	for version in '6 12 0' '6 18 15' '7 0 13' '7 2 0' '7 3 255'; do
 		# shellcheck disable=SC2086 # three words
 		fake_headers $version
 		assert_lacks "$(scripts/kbuild/check-kernel "$TMP/headers" 2>&1)" "this kernel is Linux"

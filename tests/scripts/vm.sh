@@ -75,6 +75,9 @@ test_bad_options_are_named() {
 	assert_refused "'0'" --cpus 0 -- true
 	assert_refused "'lots'" --memory lots -- true
 	assert_refused "'new'" --source new -- true
+	assert_refused "no kernel source there" --tree docs -- true
+	assert_refused "no such file" --kernel fp --config absent -- true
+	assert_refused "--config needs --tree" --config scripts/kernels/fp.config -- true
 	assert_refused "--frobnicate" --frobnicate -- true
 	assert_refused "--append needs a value" --append
 	assert_refused "one processor" --icount --cpus 2 -- true

@@ -55,10 +55,9 @@ impl Panel {
             } else {
                 "#8795a5"
             };
-            let kernel = if setup.kernel == "stock" {
-                " (stock)"
-            } else {
-                ""
+            let kernel = match setup.kernel {
+                "ref" => String::new(),
+                other => format!(" ({other})"),
             };
             svg += &format!(
                 "<text x=\"{}\" y=\"{baseline}\" text-anchor=\"end\">{}{kernel}</text>\

@@ -15,6 +15,8 @@ const SAMPLE_100: Setup<'_> = Setup::new("ref", "ours:sample=100");
 const IN_TREE: Setup<'_> = Setup::new("ref", "in-tree");
 const PROFILING: Setup<'_> = Setup::new("ref", "profiling");
 const OURS_ON_STOCK: Setup<'_> = Setup::new("stock", "ours");
+const OURS_ON_6_12: Setup<'_> = Setup::new("6.12", "ours");
+const OURS_ON_FP: Setup<'_> = Setup::new("fp", "ours");
 const BCC: Setup<'_> = Setup::new("stock", "bcc");
 
 /// The loads that measure the cost of an operation, and their titles.
@@ -37,6 +39,8 @@ fn provenance(run: &Run<'_>) -> String {
     let facts = [
         ("ref", "`ref` is Linux"),
         ("stock", "`stock` is Linux"),
+        ("6.12", "`6.12` is Linux"),
+        ("fp", "`fp` is Linux"),
         ("accelerator", "Guests with one CPU ran under"),
         ("contention accelerator", "Guests with two ran under"),
     ];

@@ -3,7 +3,9 @@
 //! The targets, and whether a run met them.
 
 use super::{grouped, markdown, COSTS};
-use super::{BCC, DEPTH_1, IN_TREE, OURS, OURS_ON_STOCK, PROFILING, SAMPLE_100};
+use super::{
+    BCC, DEPTH_1, IN_TREE, OURS, OURS_ON_6_12, OURS_ON_FP, OURS_ON_STOCK, PROFILING, SAMPLE_100,
+};
 use crate::samples::{Run, Setup};
 
 struct Target {
@@ -68,6 +70,8 @@ fn targets<'a>(run: &Run<'a>) -> Vec<Target> {
             measure: match peer {
                 BCC => "added cost ÷ bcc's",
                 PROFILING => "added cost ÷ allocation profiling's",
+                OURS => "added cost with frame pointers ÷ that with ORC",
+                OURS_ON_STOCK => "added cost on 6.12 ÷ that on `stock`",
                 _ => "added cost ÷ in-tree's",
             },
             value: ratio(run.added(ours, load), run.added(peer, load)),
@@ -85,7 +89,7 @@ fn targets<'a>(run: &Run<'a>) -> Vec<Target> {
     let growth = |to: &str, from: &str| ratio(run.median(OURS, to), run.median(OURS, from));
     let (million, ten_million) = ("1,000,000 live objects", "10,000,000 live objects");
 
-    vec![
+    let mut targets = vec![
         added(pair, OURS, IN_TREE, Fraction(10.0)),
         added(pair, OURS_ON_STOCK, BCC, Fraction(10.0)),
         added(mixed, OURS, IN_TREE, Fraction(8.0)),
@@ -156,7 +160,10 @@ fn targets<'a>(run: &Run<'a>) -> Vec<Target> {
             PROFILING,
             AtMost(1.5),
         ),
-    ]
+        added(pair, OURS_ON_FP, OURS, AtMost(1.0)),
+    ];
+    targets.extend(COSTS.map(|load| added(load, OURS_ON_6_12, OURS_ON_STOCK, AtMost(1.25))));
+    targets
 }
 
 pub fn table(run: &Run<'_>) -> String {
@@ -206,6 +213,15 @@ mod tests {
     #[test]
     fn a_target_is_not_judged_against_another_kernel() {
         assert!(rows(&format!("{PEERS}stock ours pair 300")).is_empty());
+    }
+
+    #[test]
+    fn another_kernel_is_judged_by_what_is_added_to_its_own_cost() {
+        let stock = "stock none pair 200\nstock ours pair 1200\n";
+        assert_eq!(
+            rows(&format!("{stock}6.12 none pair 900\n6.12 ours pair 2000")),
+            ["1.10 ≤ 1.25 met"]
+        );
     }
 
     #[test]
