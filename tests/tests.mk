@@ -1,6 +1,6 @@
 # SPDX-License-Identifier: GPL-2.0
 
-# More arguments for tests/run, such as TESTS="--series 7.2" or TESTS=commands.
+# More arguments for tests/run, such as TESTS="--series 6.12" or TESTS=commands.
 TESTS ?=
 TEST_JOBS ?= $(shell nproc)
 
