@@ -31,6 +31,8 @@ audit_five_times() {
 }
 
 spin_in_user_space() {
+	# In some kernels, the scheduler's server of fair tasks interrupts a busy CPU twice a second.
+	echo 0 >/sys/kernel/debug/sched/fair_server/cpu1/runtime
 	taskset -c 1 perl -e '1 while 1' &
 	use_fixture leaker
 	load_detector verbose=1
@@ -49,7 +51,7 @@ test_cpu_without_a_tick_is_left_in_user_space() {
 	assert_interrupts 4 "5 audits" audit_five_times
 }
 
-# append: isolcpus=1 tsc=reliable
+# append: isolcpus=1 tsc=reliable preempt=full
 test_isolated_cpu_is_interrupted_only_for_a_verdict() {
 	spin_in_user_space
 	assert_interrupts 4 "20 scans" scan 20
@@ -58,7 +60,7 @@ test_isolated_cpu_is_interrupted_only_for_a_verdict() {
 	assert_reported leak
 }
 
-# append: isolcpus=1 tsc=reliable
+# append: isolcpus=1 tsc=reliable preempt=full
 test_pointer_in_a_register_of_an_isolated_cpu_is_a_reference() {
 	load_detector verbose=1
 	strain hold_in_register 1 1
