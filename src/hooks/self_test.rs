@@ -31,7 +31,7 @@ impl Hooks {
     /// Whether an allocation in this way gets a record, and its free removes that.
     pub(crate) fn see(&self, nursery: &Nursery, way: Way) -> Result<bool> {
         let store = &self.recorder.store;
-        let walk = store.walk()?;
+        let (walk, lost) = (store.walk()?, store.losses().events());
         self.recorder.tester.store(task::pid(), Ordering::Relaxed);
         let specimen = nursery.allocate(way);
         self.recorder
@@ -46,11 +46,12 @@ impl Hooks {
             _ => Some(walk.find(Space::Virtual, address)?.entry.stamp),
         };
         let recorded = stamp();
-        drop(specimen);
-        Ok(match recorded {
-            Some(_) => stamp() != recorded,
+        if recorded.is_none() {
             // An event that found no room has arrived too.
-            None => store.losses().any_event(),
-        })
+            return Ok(store.losses().events() > lost);
+        }
+        // Freeing an area's page removes its record too, which would hide a silent hook.
+        let kept = specimen.free_but_for_its_page();
+        Ok(stamp() != recorded && !kept.is_some_and(|page| store.knows_page(page.pfn())))
     }
 }

@@ -12,7 +12,6 @@ use crate::store::{Lookup, Loss, Slot, Store};
 use crate::sys::constants::{BULK_RESULT_MASK, KMALLOC_MAX_CACHE_SIZE};
 use crate::sys::hook::InHook;
 use crate::sys::memory::{self, Pfn};
-use crate::sys::page::Fact;
 use crate::sys::probe::{Call, When};
 use crate::sys::slab::{Cache, Shape};
 use crate::sys::tracepoint::{Gfp, NewObject, SlabHooks};
@@ -233,8 +232,7 @@ impl Home<'_> {
             return None;
         }
         let (first, page) = Pfn::at(address).head()?;
-        // Not every kernel gives these a type.
-        if page.is(Fact::Head) && !page.is(Fact::Slab) || page.is(Fact::LargeKmalloc) {
+        if page.may_be_large_kmalloc() {
             return Some(Self::Alone(Kind::Large, requested));
         }
         let shape = Cache::of_slab(&page)?

@@ -62,10 +62,16 @@ impl Losses {
         self.counts[loss as usize].load(Ordering::Relaxed)
     }
 
+    /// How many events have left no record.
+    pub(crate) fn events(&self) -> u64 {
+        (Loss::ALL.into_iter())
+            .filter(|loss| !matches!(loss, Loss::Name | Loss::Frames))
+            .fold(0, |sum, loss| sum.saturating_add(self.get(loss)))
+    }
+
     /// Whether the totals may be wrong.
     pub(crate) fn any_event(&self) -> bool {
-        (Loss::ALL.into_iter())
-            .any(|loss| !matches!(loss, Loss::Name | Loss::Frames) && self.get(loss) > 0)
+        self.events() > 0
     }
 
     /// Logs each kind once. Hooks cannot: they may run under the console's own locks.

@@ -3,7 +3,7 @@
 //! Page descriptors.
 
 use super::memory::Pfn;
-use super::{glue, read};
+use super::{compat, glue, read};
 use crate::engine::WORD;
 
 impl Pfn {
@@ -52,6 +52,14 @@ impl Page {
     #[inline(always)]
     pub(crate) fn is(&self, fact: Fact) -> bool {
         self.0.facts & fact as u32 != 0
+    }
+
+    /// Whether a large `kmalloc` may begin with it. Where those have no type, any compound page may.
+    pub(crate) fn may_be_large_kmalloc(&self) -> bool {
+        match compat::IS_LARGE_KMALLOC_TYPED {
+            true => self.is(Fact::LargeKmalloc),
+            false => self.is(Fact::Head) && !self.is(Fact::Typed),
+        }
     }
 
     pub(crate) fn words(&self) -> &[usize] {

@@ -7,6 +7,7 @@ use core::ptr::NonNull;
 use kernel::prelude::*;
 
 use super::glue;
+use super::memory::Pfn;
 use super::slab::Cache;
 
 /// A way to allocate, and to free again.
@@ -81,11 +82,35 @@ impl Specimen<'_> {
     pub(crate) fn address(&self) -> usize {
         self.address
     }
+
+    /// Frees it. If it is a vmalloc area, its page stays allocated while the result lives.
+    pub(crate) fn free_but_for_its_page(self) -> Option<KeptPage> {
+        let pfn = Pfn::behind(self.address).filter(|_| self.way == Way::Vmalloc)?;
+        // SAFETY: The page is the area's, so it is allocated.
+        unsafe { glue::kml_specimen_keep(pfn.0, true) };
+        Some(KeptPage(pfn))
+    }
 }
 
 impl Drop for Specimen<'_> {
     fn drop(&mut self) {
         // SAFETY: `self` owns the allocation, which was made in this way and with this cache.
         unsafe { glue::kml_specimen_free(self.way as u32, self.nursery.0.as_ptr(), self.address) };
+    }
+}
+
+/// Holds a reference to a page.
+pub(crate) struct KeptPage(Pfn);
+
+impl KeptPage {
+    pub(crate) fn pfn(&self) -> Pfn {
+        self.0
+    }
+}
+
+impl Drop for KeptPage {
+    fn drop(&mut self) {
+        // SAFETY: `self` holds this reference.
+        unsafe { glue::kml_specimen_keep(self.0 .0, false) };
     }
 }

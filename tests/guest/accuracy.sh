@@ -5,7 +5,7 @@
 #
 # long-kernel: debug
 # modules: tests/fixtures/truth
-# boot: own
+# boot: fresh
 # memory: 1G
 # timeout: 600
 

@@ -44,6 +44,7 @@ test_unsuitable_kernel_is_refused_with_what_it_lacks() {
 	assert_unsuitable "lacks CONFIG_X86_64" CONFIG_X86_64=n
 	assert_unsuitable "has CONFIG_SLUB_TINY" CONFIG_SLUB_TINY=y
 	assert_unsuitable "has CONFIG_CFI" CONFIG_CFI=y
+	assert_unsuitable "has CONFIG_CFI_CLANG" CONFIG_CFI_CLANG=y
 	CHOICES=(RUSTC=/bin/true)
 	assert_unsuitable "rustc 1.85 or later is needed" CONFIG_RUST=n
 	CHOICES=(RUNTIME=other)

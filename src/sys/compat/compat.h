@@ -14,6 +14,11 @@
 
 #include "features.h"
 
+/* make says so sooner, but Kbuild can be run by hand. */
+#if defined(CONFIG_CFI) || defined(CONFIG_CFI_CLANG)
+#error "kmemleak: the hooks would fail this kernel's checks of control flow"
+#endif
+
 /* Pages */
 
 /* A word, or a structure of one. */

@@ -28,6 +28,9 @@ pub(crate) const IS_TESTED: bool = cfg!(IS_TESTED_SERIES);
 /// Whose `kernel` crate this is built on.
 pub(crate) const RUNTIME: &str = if cfg!(stand_in) { "stand-in" } else { "kernel" };
 
+/// Whether the pages of a large `kmalloc` say that they are.
+pub(super) const IS_LARGE_KMALLOC_TYPED: bool = cfg!(HAS_LARGE_KMALLOC_TYPE);
+
 /// The function that every `vrealloc` ends in.
 pub(crate) const VREALLOC: &CStr = match HAS_VREALLOC_NODE_ALIGN {
     0 => c"vrealloc_noprof",

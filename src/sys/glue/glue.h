@@ -189,6 +189,7 @@ void kml_specimen_cache_flush(void *cache);
 void kml_specimen_cache_destroy(void *cache);
 unsigned long kml_specimen(enum kml_way way, void *cache);
 void kml_specimen_free(enum kml_way way, void *cache, unsigned long address);
+void kml_specimen_keep(unsigned long pfn, _Bool keep);
 
 /* ../arch: machine.c */
 

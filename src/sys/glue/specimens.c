@@ -104,3 +104,11 @@ void kml_specimen_free(enum kml_way way, void *cache, unsigned long address)
 		break;
 	}
 }
+
+void kml_specimen_keep(unsigned long pfn, bool keep)
+{
+	if (keep)
+		get_page(pfn_to_page(pfn));
+	else
+		put_page(pfn_to_page(pfn));
+}
