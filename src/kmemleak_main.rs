@@ -9,6 +9,9 @@
 //! [`engine`] has the algorithms, and [`sys`] the ties to the kernel. `docs/architecture.md`
 //! describes the whole, with its locks and their order.
 
+// Some versions of `pin_init!` recurse several times for each field.
+#![recursion_limit = "256"]
+
 mod account;
 mod budget;
 mod detector;

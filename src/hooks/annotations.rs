@@ -146,7 +146,8 @@ impl Scribe<'_> {
         if kind == Kind::PerCpu {
             return self.records.find(Space::PerCpu, address).is_none();
         }
-        let is_kmalloc = |(_, page): (Pfn, Page)| page.is(Fact::Slab) || page.may_be_large_kmalloc();
+        let is_kmalloc =
+            |(_, page): (Pfn, Page)| page.is(Fact::Slab) || page.may_be_large_kmalloc();
         (memory::is_vmalloc(address) || Pfn::at(address).head().is_some_and(is_kmalloc))
             && self.records.find(Space::Virtual, address).is_none()
     }

@@ -75,28 +75,26 @@ pub(crate) struct Store {
 
 impl Store {
     pub(crate) fn new(variables: Variables) -> Result<Arc<Self>> {
-        let store = Arc::pin_init(
-            try_pin_init!(Self {
-                            frames: frames::Frames::new()?,
-                            mappings: mappings::Mappings::new()?,
-                            declared: Default::default(),
-                            stacks: stacks::Stacks::new(settings::MAX_STACKS.get() as u32)?,
-                            names: names::Names::new()?,
-                            symbols <- symbols::Symbols::new(),
-                            trace <- trace::Trace::new(),
-                            unwinder: Unwinder::new(&variables)?,
-                            mismatch: Default::default(),
-                            losses: Default::default(),
-                            pool: pool::Pool::new(settings::POOL_SIZE.get() as usize * 1024)?,
-                            variables,
-                            marking <- Interruptible::new(new_mutex!(())),
+        let store = try_pin_init!(Self {
+            frames: frames::Frames::new()?,
+            mappings: mappings::Mappings::new()?,
+            declared: Default::default(),
+            stacks: stacks::Stacks::new(settings::MAX_STACKS.get() as u32)?,
+            names: names::Names::new()?,
+            symbols <- symbols::Symbols::new(),
+            trace <- trace::Trace::new(),
+            unwinder: Unwinder::new(&variables)?,
+            mismatch: Default::default(),
+            losses: Default::default(),
+            pool: pool::Pool::new(settings::POOL_SIZE.get() as usize * 1024)?,
+            variables,
+            marking <- Interruptible::new(new_mutex!(())),
             counting <- Interruptible::new(new_mutex!(())),
             housework: Default::default(),
-                            tidy: Bell::new()?,
-                            departed: Bell::new()?,
-                        }),
-            GFP_KERNEL,
-        )?;
+            tidy: Bell::new()?,
+            departed: Bell::new()?,
+        });
+        let store = Arc::pin_init(store, GFP_KERNEL)?;
         store.pool.refill();
         store.names.add_stand_ins(&store.pool).map_err(|_| ENOMEM)?;
         Ok(store)

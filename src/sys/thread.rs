@@ -19,6 +19,9 @@ pub(crate) struct Thread<F> {
     _body: KBox<F>,
 }
 
+// It holds only pointers, but not every `kernel` crate says so of an `ARef`.
+impl<F> Unpin for Thread<F> {}
+
 impl<F: Body> Thread<F> {
     pub(crate) fn spawn(name: &str, nice: isize, body: F) -> Result<Self> {
         /// # Safety

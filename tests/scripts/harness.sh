@@ -14,6 +14,12 @@ test_failures_skips_warnings_and_hangs_are_all_counted() {
 	assert_eq "$(tail -n 1 "$TMP/output")" "4 passed, 8 failed"
 }
 
+test_each_try_of_a_fresh_test_has_a_new_boot_and_is_shown() {
+	TEST_FILES=tests/fixtures/harness/fresh.sh tests/run ${TEST_SERIES:+--series "$TEST_SERIES"} fresh | tee "$TMP/output"
+	assert_contains "$(<"$TMP/output")" "Boot 1 failed"
+	assert_eq "$(tail -n 1 "$TMP/output")" "1 passed, 0 failed"
+}
+
 # has_guest PARAMETER: one is running with this on its kernel's command line.
 has_guest() {
 	grep -qas "^qemu-system.* $1" /proc/[0-9]*/cmdline
