@@ -21,7 +21,8 @@ choices = RUNTIME='$(runtime)' KSOURCE='$(KSOURCE)' UNTESTED='$(UNTESTED)'
 runtime := $(or $(RUNTIME),$(shell KSOURCE='$(KSOURCE)' RUSTC='$(RUSTC)' scripts/kbuild/runtime $(KDIR)))
 # Others' Rust gets the kernel's own, and C needs none.
 ifeq ($(MAKECMDGOALS),external)
-runtime := $(if $(shell find -L $(DIR) -name '*.rs' -print -quit),kernel,stand-in)
+$(if $(DIR),,$(error make external needs DIR, the directory of a Kbuild file))
+runtime := $(shell scripts/kbuild/has-rust $(DIR) && echo kernel || echo stand-in)
 UNTESTED := y
 endif
 

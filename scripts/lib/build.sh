@@ -44,12 +44,13 @@ build_module() {
 	output=$(kernel_output)/$(digest <<<"$source")
 	SHARED+=("$source")
 	# Debian's headers have neither Rust metadata nor the rest of the source.
-	if [[ $(find -L "$source" -name '*.rs' -print -quit) ]] || grep -qs srctree "$source"/{Kbuild,Makefile}; then
+	if "$PROJECT/scripts/kbuild/has-rust" "$source" || grep -qs srctree "$source"/{Kbuild,Makefile}; then
 		prepare_rust_build
 		kernel=$RUST_BUILD
 	fi
 	step "build-$(digest <<<"$output")" "$(kernel_stamp) $(fingerprint "$source" "$PROJECT/include")" \
 		"Building $source" make_modules "$output" external KDIR="$kernel" DIR="$source" DIR_OUTPUT="$output"
+	[[ -s $output/modules.order ]] || die "--module $source: its Kbuild or Makefile has no obj-m, so nothing was built"
 	install_modules "$output" "$stage"
 }
 

@@ -80,6 +80,28 @@ test_default_off_build_stays_off_until_it_is_asked_for() {
 	assert_eq "$(vm --memory 512M --append kmemleak=on -- bash -ec "$states" "$WORK/kmemleak.ko")" "on on off "
 }
 
+# 6.12's Kbuild can only write beside the source.
+# kernel: custom
+test_driver_is_built_for_6_12_with_headers_outside_it_and_is_not_written_to() {
+	local TEST_SERIES=6.12 before
+	scratch_directory
+	mkdir -p "$WORK"/{include,driver/{core,tools}}
+	echo '#define ONE 1' >"$WORK/include/one.h"
+	echo '#define TWO 2' >"$WORK/include/two.h"
+	echo 'fn main() {}' >"$WORK/driver/tools/stray.rs"
+	# shellcheck disable=SC2016 # make expands this
+	printf '%s\n' 'obj-m += acme.o' 'acme-y := core/main.o' 'ccflags-y := -I$(src)/../include' >"$WORK/driver/Makefile"
+	printf '%s\n' '#include <linux/module.h>' '#include <one.h>' '#include "../../include/two.h"' \
+		'static_assert(ONE + TWO == 3);' 'MODULE_LICENSE("GPL");' >"$WORK/driver/core/main.c"
+	echo 'from an earlier build' >"$WORK/driver/core/main.o"
+	before=$(find "$WORK" -type f -exec sha256sum {} +)
+	assert_contains "$(vm --memory 512M --module "$WORK/driver" -- sh -c 'modprobe acme; cat /proc/modules')" acme
+	assert_eq "$(find "$WORK" -type f -exec sha256sum {} +)" "$before" "the driver's files"
+
+	: >"$WORK/driver/Makefile"
+	assert_fails "has no obj-m" vm --module "$WORK/driver" -- true
+}
+
 # The macro adds a parameter to the function's declaration, as a backport might.
 test_hook_that_would_read_the_wrong_argument_stops_the_build() {
 	scratch_directory

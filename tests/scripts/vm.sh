@@ -81,6 +81,9 @@ test_bad_options_are_named() {
 	assert_refused "--frobnicate" --frobnicate -- true
 	assert_refused "--append needs a value" --append
 	assert_refused "one processor" --icount --cpus 2 -- true
+	mkdir "$TMP/two words"
+	touch "$TMP/two words/Kbuild"
+	assert_refused "no space or colon" --module "$TMP/two words" -- true
 	assert_refused "no Kbuild" --module docs -- true
 	assert_refused "not a Debian package name" --package 'two words' -- true
 	assert_refused "put -- before" true
