@@ -103,9 +103,10 @@ impl<K, V> RBTree<K, V> {
 
     /// Each key and value, in order.
     pub fn iter(&self) -> impl Iterator<Item = (&K, &V)> {
-        // SAFETY: Each is a node of the tree, which cannot change while it is borrowed.
-        let next =
-            |node: &NonNull<rb_node>| NonNull::new(unsafe { bindings::rb_next(node.as_ptr()) });
+        let next = |node: &NonNull<rb_node>| {
+            // SAFETY: Each is a node of the tree, which cannot change while it is borrowed.
+            NonNull::new(unsafe { bindings::rb_next(node.as_ptr()) })
+        };
         core::iter::successors(NonNull::new(self.first()), next).map(|node| {
             // SAFETY: As above.
             let node = unsafe { node.cast::<Node<K, V>>().as_ref() };

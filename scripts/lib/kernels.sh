@@ -18,13 +18,11 @@ install_series() {
 	while read -r release; do
 		version=$(in_sysroot apt-cache show "linux-headers-$release" | sed -n 's/^Version: //p' | sort -V | tail -n1)
 		if in_sysroot apt-cache madison "linux-source-$series" | grep -F " $version "; then
-			apt_install "linux-headers-$release" "linux-source-$series=$version"
 			images=("linux-"{binary,modules}"-$release")
 			[[ $(in_sysroot apt-cache pkgnames "${images[0]}") ]] || images=("linux-image-$release")
-			# Installed, they would want an initramfs.
-			rm -rf "$CACHE/linux-$series/packages"
-			mkdir -p "$CACHE/linux-$series/packages"
-			in_sysroot env -C "$CACHE/linux-$series/packages" apt-get download "${images[@]}"
+			# Guests boot without an initramfs.
+			INITRD=No apt_install "${images[@]}" "linux-headers-$release" "linux-source-$series=$version"
+			mkdir -p "$CACHE/linux-$series"
 			echo "$release" >"$CACHE/linux-$series/release"
 			return
 		fi
@@ -41,15 +39,13 @@ unpack_source() {
 }
 
 unpack_stock() {
-	local home=$1 release=$2 package
-	rm -rf "$home/unpacked" "$home/modules"
+	local home=$1 installed image
+	installed=$(sysroot)/usr/lib/modules/$2 image=$(sysroot)/boot/vmlinuz-$2
+	[[ ! -f $installed/vmlinuz ]] || image=$installed/vmlinuz
+	rm -rf "$home/modules"
 	mkdir -p "$home/modules"
-	for package in "${home%/*}"/packages/*.deb; do
-		in_sysroot dpkg-deb --extract "$package" "$home/unpacked"
-	done
-	find "$home/unpacked" -type f -name 'vmlinuz*' ! -name '*.*sign*' -exec cp {} "$home/vmlinuz" \;
-	mv "$home/unpacked/usr/lib/modules/$release/"{kernel,modules.builtin*,modules.order} "$home/modules"
-	rm -rf "$home/unpacked"
+	cp "$image" "$home/vmlinuz"
+	cp -a "$installed/"{kernel,modules.builtin*,modules.order} "$home/modules"
 	# Unpacked once here, modules load faster under emulation, and depmod is quick.
 	find "$home/modules" -name '*.ko.xz' -print0 | in_sysroot xargs -0 -r -P"$(nproc)" -n200 xz -d
 }
@@ -108,7 +104,7 @@ variant() {
 }
 
 prepare_series() {
-	step "debian-$1" "$1" "Downloading Debian's $1 kernel and its source" install_series "$1"
+	step "linux-$1" "$1" "Downloading Debian's $1 kernel and its source" install_series "$1"
 }
 
 prepare_source() {

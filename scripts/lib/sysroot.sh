@@ -108,7 +108,7 @@ enter_sysroot() {
 		cp "$authorities" "$root/run/host-ca.crt"
 		settings+=(SSL_CERT_FILE=/run/host-ca.crt CARGO_HTTP_CAINFO=/run/host-ca.crt)
 	fi
-	for name in http_proxy https_proxy no_proxy TERM "${!KMEMLEAK_@}"; do
+	for name in http_proxy https_proxy no_proxy TERM INITRD "${!KMEMLEAK_@}"; do
 		[[ -z ${!name:-} ]] || settings+=("$name=${!name}")
 	done
 	exec chroot "$root" /usr/bin/env -i -C "$PROJECT" HOME=/root LC_ALL=C.UTF-8 \

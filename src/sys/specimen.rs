@@ -35,9 +35,8 @@ pub(crate) struct Nursery(NonNull<c_void>);
 impl Nursery {
     pub(crate) fn new() -> Result<Self> {
         // SAFETY: This has no requirement beyond a context that may sleep.
-        Ok(Self(
-            NonNull::new(unsafe { glue::kml_specimen_cache() }).ok_or(ENOMEM)?,
-        ))
+        let cache = unsafe { glue::kml_specimen_cache() };
+        Ok(Self(NonNull::new(cache).ok_or(ENOMEM)?))
     }
 
     pub(crate) fn cache(&self) -> Cache {

@@ -77,8 +77,8 @@ impl<T, A: Allocator> Vec<T, A> {
             let capacity = wanted.max(self.capacity.saturating_mul(2));
             let layout = Layout::array::<T>(capacity).map_err(|_| AllocError)?;
             // SAFETY: By the invariant, that is the allocation's layout.
-            self.items =
-                unsafe { resize::<A>(self.items.cast(), self.layout(), layout, flags) }?.cast();
+            let items = unsafe { resize::<A>(self.items.cast(), self.layout(), layout, flags) }?;
+            self.items = items.cast();
             self.capacity = capacity;
         }
         Ok(())

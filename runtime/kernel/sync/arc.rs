@@ -61,10 +61,8 @@ impl<T> Arc<T> {
 
     fn of(shared: KBox<Shared<T>>) -> Self {
         // SAFETY: A box is not null.
-        Self(
-            unsafe { NonNull::new_unchecked(KBox::into_raw(shared)) },
-            PhantomData,
-        )
+        let shared = unsafe { NonNull::new_unchecked(KBox::into_raw(shared)) };
+        Self(shared, PhantomData)
     }
 }
 
