@@ -17,6 +17,7 @@ use kernel::prelude::*;
 use kernel::sync::{new_mutex, Arc, Mutex};
 use kernel::uaccess::{UserPtr, UserSlice};
 
+use super::compat::char_ptr;
 use super::constants::{FILE_PRIVATE, INODE_PRIVATE, SEQ_FILE_PRIVATE};
 use super::private::{List, PrivateBox};
 use super::{glue, task};
@@ -277,7 +278,7 @@ impl<T: Send + Sync> Node<T> {
     /// A directory at the root of debugfs.
     pub(crate) fn debug_directory(name: &CStr, owner: Arc<T>) -> Result<Self> {
         // SAFETY: The name is a C string.
-        let entry = unsafe { bindings::debugfs_create_dir(name.as_ptr().cast(), ptr::null_mut()) };
+        let entry = unsafe { bindings::debugfs_create_dir(char_ptr(name), ptr::null_mut()) };
         let raw = Raw::Debug(from_err_ptr(entry)?);
         Ok(Self { raw, owner })
     }
@@ -297,8 +298,7 @@ impl<T: Send + Sync> Node<T> {
         let operations = ptr::from_ref(Operations::<F>::FILE).cast();
         // SAFETY: The operations expect this data, which is kept until the file is removed. The
         // glue refuses a second file, which would change the first one's operations.
-        let entry =
-            unsafe { glue::kml_proc_create(name.as_ptr().cast(), operations, data(&owner)) };
+        let entry = unsafe { glue::kml_proc_create(char_ptr(name), operations, data(&owner)) };
         let raw = Raw::Proc(NonNull::new(entry).ok_or(ENOMEM)?.as_ptr());
         Ok(Self { raw, owner })
     }
@@ -309,7 +309,7 @@ impl<T: Send + Sync> Node<T> {
         parent: *mut bindings::dentry,
         owner: &Arc<T>,
     ) -> Result<*mut bindings::dentry> {
-        let (name, operations) = (name.as_ptr().cast(), ptr::from_ref(Operations::<F>::FILE));
+        let (name, operations) = (char_ptr(name), ptr::from_ref(Operations::<F>::FILE));
         // SAFETY: The parent is null or a `Node`'s directory. The operations expect this data,
         // which the `Node` keeps until the file is removed.
         let entry = unsafe {

@@ -2,7 +2,6 @@
 
 //! Module parameters that can be seen and changed in sysfs, which those of `module!` cannot.
 
-use core::ffi::CStr;
 use core::fmt::Write;
 use core::ops::RangeInclusive;
 use core::sync::atomic::{AtomicU64, Ordering};
@@ -10,7 +9,7 @@ use core::sync::atomic::{AtomicU64, Ordering};
 use kernel::bindings;
 use kernel::prelude::*;
 
-use super::complain;
+use super::{compat, complain};
 use crate::engine::command::{number, Fault};
 use crate::engine::escape::Plain;
 use crate::engine::line::Line;
@@ -157,7 +156,7 @@ unsafe extern "C" fn set(text: *const c_char, entry: *const bindings::kernel_par
     let param = unsafe { param_of(entry) };
     let text = match param.domain {
         // SAFETY: The text, where there is one, is a C string.
-        _ if !text.is_null() => unsafe { CStr::from_ptr(text.cast()) }.to_bytes(),
+        _ if !text.is_null() => unsafe { compat::c_str(text) }.to_bytes(),
         Domain::Switch => b"Y",
         _ => b"",
     };

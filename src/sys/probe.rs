@@ -9,6 +9,7 @@ use kernel::error::from_err_ptr;
 use kernel::prelude::*;
 use kernel::sync::Arc;
 
+use super::compat::char_ptr;
 use super::hook::InHook;
 use super::{glue, log};
 use crate::engine::unwind::Frame;
@@ -88,9 +89,8 @@ impl<T: Send + Sync> Probe<T> {
         let data = core::ptr::from_ref(&*target).cast_mut().cast();
         let on_return = when == When::Return;
         // SAFETY: The name is a C string, and `handle` expects this data.
-        let raw = unsafe {
-            glue::kml_probe(function.as_ptr().cast(), on_return, Some(handle::<T>), data)
-        };
+        let raw =
+            unsafe { glue::kml_probe(char_ptr(function), on_return, Some(handle::<T>), data) };
         let raw = from_err_ptr(raw)
             .inspect_err(|error| log!(pr_err, "cannot hook {function:?}: {error:?}"))?;
         Ok(Self {

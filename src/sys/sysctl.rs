@@ -7,6 +7,7 @@ use core::ptr::NonNull;
 
 use kernel::prelude::*;
 
+use super::compat::char_ptr;
 use super::glue;
 
 /// The registration of a setting that takes 0 and 1.
@@ -26,9 +27,8 @@ impl Switch {
     ) -> Result<Self> {
         let changed = changed.map(|changed| changed as unsafe extern "C" fn(bool));
         // SAFETY: The name is a C string that lives for ever, and a writable setting has its callback.
-        let raw = unsafe {
-            glue::kml_sysctl_create(name.as_ptr().cast(), on, changed.is_some(), changed)
-        };
+        let raw =
+            unsafe { glue::kml_sysctl_create(char_ptr(name), on, changed.is_some(), changed) };
         Ok(Self(NonNull::new(raw).ok_or(ENOMEM)?))
     }
 }

@@ -8,6 +8,8 @@ use kernel::prelude::*;
 use kernel::sync::aref::ARef;
 use kernel::task::Task;
 
+use super::compat::char_ptr;
+
 /// What a thread does.
 pub(crate) trait Body: Send + Sync + 'static {
     fn run(&self);
@@ -40,7 +42,7 @@ impl<F: Body> Thread<F> {
                 Some(run::<F>),
                 core::ptr::from_ref::<F>(&body).cast_mut().cast(),
                 bindings::NUMA_NO_NODE,
-                c"%.*s".as_ptr().cast(),
+                char_ptr(c"%.*s"),
                 name.len() as c_int,
                 name.as_ptr(),
             )

@@ -9,6 +9,7 @@ use kernel::error::to_result;
 use kernel::prelude::*;
 use kernel::sync::Arc;
 
+use super::compat::char_ptr;
 use super::constants::{GFP_MOVABLE, GFP_ZERO};
 use super::hook::{self, InHook};
 use super::memory::Pfn;
@@ -102,7 +103,7 @@ const NAMES: [&CStr; 8] = [
 
 fn find(name: &CStr) -> Result<*mut c_void> {
     // SAFETY: The name is a C string.
-    let tracepoint = unsafe { glue::kml_find_tracepoint(name.as_ptr().cast()) };
+    let tracepoint = unsafe { glue::kml_find_tracepoint(char_ptr(name)) };
     if tracepoint.is_null() {
         log!(
             pr_err,

@@ -8,6 +8,7 @@
 
 use core::ffi::CStr;
 
+use kernel::ffi::c_char;
 #[cfg(HAS_OLD_CURSORS)]
 use kernel::rbtree::Cursor as CursorMut;
 #[cfg(not(HAS_OLD_CURSORS))]
@@ -74,6 +75,20 @@ pub(super) fn listed_percpu_variable(name: &str) -> Option<Span> {
 
 /// Whether per-CPU variables are known only from [`listed_percpu_variable`].
 pub(super) const ARE_PERCPU_VARIABLES_LISTED: bool = cfg!(HAS_PERCPU_FROM_ZERO);
+
+/// A string as C takes it. Older `kernel` crates have a `CStr` of their own, and no such method.
+pub(super) fn char_ptr(text: &CStr) -> *const c_char {
+    text.to_bytes_with_nul().as_ptr()
+}
+
+/// # Safety
+///
+/// `text` is a C string that stays as it is during `'a`.
+#[allow(clippy::disallowed_methods)] // As for `char_ptr`.
+pub(super) unsafe fn c_str<'a>(text: *const c_char) -> &'a CStr {
+    // SAFETY: That is what the caller promises.
+    unsafe { CStr::from_ptr(text.cast()) }
+}
 
 /// A cursor at a tree's least key.
 pub(crate) fn first<K, V>(tree: &mut RBTree<K, V>) -> Option<CursorMut<'_, K, V>> {
