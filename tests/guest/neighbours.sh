@@ -91,13 +91,26 @@ assert_still_scanning() {
 	kill -0 "$SCANNER" || fail "$1 waited for the scan"
 }
 
+# A block of memory that can go offline. Boot may have reserved pages in some of the movable ones.
+removable_block() {
+	local zones
+	for zones in /sys/devices/system/memory/memory*/valid_zones; do
+		if [[ $(<"$zones") == Movable ]] && write_to "${zones%/*}/state" offline; then
+			write_to "${zones%/*}/state" online_movable
+			echo "${zones%/*}"
+			return
+		fi
+	done
+	fail "no block of memory can go offline"
+}
+
 # cpus: 3
 # append: movablecore=256M
 # timeout: 600
 test_accounts_and_hotplug_do_not_wait_for_a_scan() {
 	local block
 	load_detector verbose=1
-	block=$(grep -lx Movable /sys/devices/system/memory/memory*/valid_zones | sed -n 1p)
+	block=$(removable_block)
 	start_slow_scan
 	assert_at_least "$(statistic objects)" 1000000 objects
 	assert_still_scanning stats
@@ -105,8 +118,8 @@ test_accounts_and_hotplug_do_not_wait_for_a_scan() {
 	assert_still_scanning allocinfo
 	assert_contains "$(query usage)" '"symbol":"hold_new"'
 	assert_still_scanning usage
-	write_to "${block%/*}/state" offline
-	defer write_to "${block%/*}/state" online_movable
+	write_to "$block/state" offline
+	defer write_to "$block/state" online_movable
 	assert_still_scanning "taking memory offline"
 	set_for_test /sys/devices/system/cpu/cpu2/online 0
 	assert_still_scanning "taking a processor offline"
