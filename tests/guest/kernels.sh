@@ -36,14 +36,16 @@ test_kernel_with_rust_metadata_gives_its_own_crate() {
 	assert_finds_planted_leak
 }
 
-# The kernel then accepts hooks on functions, and never calls them.
+# The kernel accepts this task's hooks on functions, and never calls them for it.
+load_with_silent_hooks() (
+	step silence_hooks
+	exec modprobe "$DETECTOR"
+)
+
 test_self_test_refuses_a_kernel_whose_hooks_are_silent() {
-	local switch=/proc/sys/kernel/ftrace_enabled
-	defer sysctl -qw kernel.ftrace_enabled=1
-	echo 0 >$switch
-	assert_fails 'No such device' modprobe "$DETECTOR"
+	use_fixture leaker
+	assert_fails 'No such device' load_with_silent_hooks
 	assert_contains "$(kernel_log)" 'the self-test "bulk kmem_cache events" failed'
-	echo 1 >$switch
 	assert_eq "$(</sys/kernel/tracing/enabled_functions)" "" "functions hooked"
 	[[ ! -e $KMEMLEAK && ! -e $KMEMLEAK.d && ! -e /proc/allocinfo ]] || fail "a file is left"
 	assert_lacks "$(</proc/slabinfo)" self_test
