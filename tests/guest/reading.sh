@@ -69,9 +69,11 @@ test_poisoned_page_stops_verdicts_only_while_the_kernel_keeps_pointers_in_it() {
 	assert_no_verdict "$frame"
 }
 
+# The image lies below 4 GiB and other allocations above, so its freed pages stay free.
+# memory: 4G
+# append: nokaslr
 # boot: own
 test_page_that_was_once_part_of_the_kernels_image_is_a_root() {
-	echo 3 >/proc/sys/vm/drop_caches
 	assert_eq "$(measure take_page_from_image)" 1 "pages taken"
 	load_detector verbose=1
 	strain hold_in_page
