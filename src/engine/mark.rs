@@ -6,6 +6,7 @@
 use core::ops::Deref;
 use core::sync::atomic::{AtomicU32, Ordering};
 
+use super::fragment::{self, Fragment, LAST_ENTRY, SECTOR};
 use super::ranges::{self, Span};
 use super::record::{Flags, Head, Record};
 use super::slots::{Place, SlabPage};
@@ -49,6 +50,10 @@ pub(crate) trait Memory {
         least: usize,
         found: &mut [Found; PAGE_WORDS],
     ) -> usize;
+    /// The aligned word at any address, if it can be read.
+    fn word(&self, address: usize) -> Option<usize>;
+    /// The address of the page whose descriptor `pointer` points to, if it does.
+    fn described_page(&self, pointer: usize) -> Option<usize>;
     /// Whether the word `at` is the vmalloc allocator's own note of `area`.
     fn is_bookkeeping(&self, at: usize, area: Span) -> bool;
     /// Called between small amounts of work, to yield or to give up.
@@ -470,6 +475,9 @@ impl<M: Memory> Shader<'_, M> {
         if let Some(region) = lookup(regions, pointer) {
             return self.count_reference(region, false, at);
         }
+        if let Some(page) = self.memory.described_page(pointer & !LAST_ENTRY) {
+            self.follow_page(page, pointer & LAST_ENTRY != 0, at)?;
+        }
         // A per-CPU pointer can look like any address. A pointer to one CPU's copy counts too,
         // unless it is the allocator's, to the start of the chunk.
         let pointer = match lookup(units, pointer) {
@@ -480,6 +488,44 @@ impl<M: Memory> Shader<'_, M> {
             Some(region) => self.count_reference(region, true, at),
             None => Ok(()),
         }
+    }
+
+    /// The word `at` points to the descriptor of `page`; see [`fragment`].
+    #[inline(never)]
+    fn follow_page(&mut self, page: usize, is_last: bool, at: usize) -> Result<(), M::Error> {
+        let pair = self.memory.word(at.wrapping_add(WORD)).unwrap_or(0);
+        fragment::readings(page, is_last, pair)
+            .try_for_each(|fragment| self.follow_fragment(fragment, at))
+    }
+
+    fn follow_fragment(&mut self, fragment: Fragment, at: usize) -> Result<(), M::Error> {
+        let (memory, Fragment { span, is_vector }) = (self.memory, fragment);
+        let Some(first) = self.room_at(span.start) else {
+            return Ok(());
+        };
+        if span.end <= first.end {
+            return self.follow_into_slab(span.start, at);
+        }
+        let is_page_at = |at| {
+            (memory.word(at)).is_some_and(|word| memory.described_page(word & !LAST_ENTRY).is_some())
+        };
+        if !is_vector || span.start != first.start || fragment::is_in_scatterlist(at, is_page_at) {
+            return Ok(());
+        }
+        let mut next = Some(first);
+        while let Some(room) = next.filter(|room| room.start < span.end && room.size() % SECTOR == 0)
+        {
+            self.follow_into_slab(room.start, at)?;
+            next = self.room_at(room.end);
+        }
+        Ok(())
+    }
+
+    /// The slot or the region that holds `address`.
+    fn room_at(&self, address: usize) -> Option<Span> {
+        let slot = Place::find(address, |address| self.memory.slab_page(address)).map(Place::span);
+        (lookup(self.index.regions, address).map(|region| region.span))
+            .or(slot.filter(|slot| slot.contains(address)))
     }
 
     fn count_reference(

@@ -10,6 +10,7 @@
 pub(crate) mod backtrace;
 pub(crate) mod command;
 pub(crate) mod escape;
+pub(crate) mod fragment;
 pub(crate) mod geometry;
 pub(crate) mod intern;
 pub(crate) mod line;

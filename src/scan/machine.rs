@@ -14,7 +14,7 @@ use crate::engine::ranges::Span;
 use crate::engine::slots::SlabPage;
 use crate::engine::PAGE_WORDS;
 use crate::store::Records;
-use crate::sys::memory::Pfn;
+use crate::sys::memory::{self, Pfn};
 use crate::sys::private::Capped;
 use crate::sys::read::{self, Miss};
 use crate::sys::{clock, task};
@@ -130,6 +130,17 @@ impl Memory for Machine<'_> {
     ) -> usize {
         read::sift(address, count, least, found)
             .unwrap_or_else(|miss| self.sift_again(address, count, least, found, miss))
+    }
+
+    fn word(&self, address: usize) -> Option<usize> {
+        read::peek(address)
+    }
+
+    #[inline(always)]
+    fn described_page(&self, pointer: usize) -> Option<usize> {
+        let pfn = Pfn::described_at(pointer);
+        (pfn < Pfn::at(memory::direct_map().end) && pfn.descriptor() == pointer)
+            .then(|| pfn.address())
     }
 
     fn is_bookkeeping(&self, at: usize, area: Span) -> bool {

@@ -1,12 +1,14 @@
 // SPDX-License-Identifier: GPL-2.0
 /* Values from the kernel's headers, which Kbuild turns into Rust constants. */
 
+#include <linux/bvec.h>
 #include <linux/fs.h>
 #include <linux/kallsyms.h>
 #include <linux/kbuild.h>
 #include <linux/mm.h>
 #include <linux/module.h>
 #include <linux/preempt.h>
+#include <linux/scatterlist.h>
 #include <linux/sched/task_stack.h>
 #include <linux/seq_file.h>
 #include <linux/slab.h>
@@ -18,6 +20,14 @@
 
 #define VALUE(name) DEFINE_AS(#name, name)
 #define DEFINE_AS(name, value) asm volatile("\n.ascii \"->" name " %0 \"" : : "i"((long)(value)))
+
+/* What src/engine/fragment.rs takes for granted. */
+#define FOLLOWS(type, member, last) (offsetof(struct type, member) == offsetofend(struct type, last))
+static_assert(FOLLOWS(scatterlist, offset, page_link) && FOLLOWS(scatterlist, length, offset) &&
+	      sizeof(struct scatterlist) == 4 * sizeof(long) && SG_END == 2 &&
+	      FOLLOWS(bio_vec, bv_len, bv_page) && FOLLOWS(bio_vec, bv_offset, bv_len) &&
+	      sizeof(struct bio_vec) == 2 * sizeof(long),
+	      "kmemleak: this kernel is not understood: a scatterlist or a bio_vec has another layout");
 
 static void __used constants(void)
 {

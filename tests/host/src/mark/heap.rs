@@ -14,6 +14,8 @@ pub const DIRECT_MAP: usize = 0xffff_8880_0000_0000;
 pub const SLABS: usize = DIRECT_MAP + (16 << 20);
 pub const ROOTS: usize = DIRECT_MAP + (1 << 30);
 pub const VMALLOC: usize = 0xffff_c900_0000_0000;
+pub const DESCRIPTORS: usize = 0xffff_ea00_0000_0000;
+pub const DESCRIPTOR_SIZE: usize = 64;
 /// The per-CPU pointers of the first chunk look like kernel variables. Those of others are small.
 pub const CHUNKS: [usize; 2] = [0xffff_ffff_83f3_5000, 0x607e_c5f3_5000];
 pub const CHUNK_SIZE: usize = 8 * PAGE_SIZE;

@@ -129,6 +129,16 @@ impl Memory for Machine<'_> {
         }
     }
 
+    fn word(&self, address: usize) -> Option<usize> {
+        Some(self.heap.words.get(&address).copied().unwrap_or(0))
+    }
+
+    fn described_page(&self, pointer: usize) -> Option<usize> {
+        let offset = pointer.checked_sub(DESCRIPTORS)?;
+        (offset % DESCRIPTOR_SIZE == 0 && offset < 1 << 30)
+            .then(|| DIRECT_MAP + offset / DESCRIPTOR_SIZE * PAGE_SIZE)
+    }
+
     fn is_bookkeeping(&self, at: usize, _area: Span) -> bool {
         self.heap.bookkeeping.contains(&at)
     }

@@ -2,6 +2,7 @@
 
 //! Marking, on heaps that are small enough to read. `properties` has the random ones.
 
+mod fragments;
 mod heap;
 mod machine;
 mod model;
