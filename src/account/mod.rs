@@ -22,7 +22,7 @@ pub(crate) use self::holders::{Place, Pointer};
 pub(crate) use self::listing::{admits, Listing};
 pub(crate) use self::usage::{Site, Usage};
 use crate::engine::pace::Pace;
-use crate::scan::Scanner;
+use crate::scan::{self, Patterns, Scanner};
 use crate::store::Store;
 
 /// The store, its scanner, and how its records are charged.
@@ -32,7 +32,7 @@ pub(crate) struct Accounts {
     #[pin]
     pub(crate) scanner: Scanner,
     #[pin]
-    pub(crate) wrappers: Mutex<wrappers::Wrappers>,
+    pub(crate) wrappers: Mutex<Patterns>,
     /// Of the verdicts on unloaded modules.
     pace: Pace,
 }
@@ -41,10 +41,10 @@ impl Accounts {
     /// Its padding gets whatever is in this frame, and scans read it. So wipe the stack first.
     #[inline(never)]
     pub(crate) fn new(store: Arc<Store>) -> Result<Arc<Self>> {
-        let wrappers = wrappers::Wrappers::new()?;
+        let (wrappers, exemptions) = (wrappers::built_in()?, scan::built_in_exemptions()?);
         Arc::pin_init(
             pin_init!(Self {
-                scanner <- Scanner::new(store.clone()),
+                scanner <- Scanner::new(store.clone(), exemptions),
                 store,
                 wrappers <- new_mutex!(wrappers),
                 pace: Pace::default(),

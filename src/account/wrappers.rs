@@ -10,6 +10,7 @@ use super::Accounts;
 use crate::engine::backtrace::Ip;
 use crate::engine::report::Kind;
 use crate::engine::symbol::{self, Symbol};
+use crate::scan::Patterns;
 use crate::store::StackNode;
 use crate::sys::symbols::Buffer;
 
@@ -37,54 +38,9 @@ const LAYERED: [&str; 9] = [
     "pcpu_populate_chunk",
 ];
 
-/// The patterns of the functions that are passed over.
-pub(crate) struct Wrappers {
-    patterns: KVec<KVec<u8>>,
-    /// Changes with the patterns, which outdates what stacks have noted.
-    generation: u32,
-}
-
-impl Wrappers {
-    const MAX_PATTERNS: usize = 1024;
-
-    pub(super) fn new() -> Result<Self> {
-        let mut wrappers = Self {
-            patterns: KVec::new(),
-            generation: 0,
-        };
-        (BUILT_IN.split_ascii_whitespace())
-            .try_for_each(|pattern| wrappers.add(pattern.as_bytes()))?;
-        Ok(wrappers)
-    }
-
-    pub(crate) fn iter(&self) -> impl Iterator<Item = &[u8]> {
-        self.patterns.iter().map(|pattern| &pattern[..])
-    }
-
-    /// Fails with `ENOSPC` if there are too many.
-    pub(crate) fn add(&mut self, pattern: &[u8]) -> Result {
-        if self.iter().any(|known| known == pattern) {
-            return Ok(());
-        } else if self.patterns.len() == Self::MAX_PATTERNS {
-            return Err(ENOSPC);
-        }
-        let mut copy = KVec::new();
-        copy.extend_from_slice(pattern, GFP_KERNEL)?;
-        self.patterns.push(copy, GFP_KERNEL)?;
-        self.generation = self.generation.wrapping_add(1);
-        Ok(())
-    }
-
-    /// Fails with `ENOENT` if it is not there.
-    pub(crate) fn remove(&mut self, pattern: &[u8]) -> Result {
-        let index = self
-            .iter()
-            .position(|known| known == pattern)
-            .ok_or(ENOENT)?;
-        self.patterns.remove(index).map_err(|_| ENOENT)?;
-        self.generation = self.generation.wrapping_add(1);
-        Ok(())
-    }
+/// The patterns of the functions that are passed over, to begin with.
+pub(super) fn built_in() -> Result<Patterns> {
+    Patterns::new(BUILT_IN.split_ascii_whitespace())
 }
 
 /// Whom a stack's allocations are put down to.
@@ -101,11 +57,11 @@ impl Accounts {
         let backtrace = stack.backtrace();
         let wrappers = self.wrappers.lock();
         let mut noted = stack.data.attribution.load(Ordering::Relaxed);
-        if noted >> 8 != wrappers.generation << 8 >> 8 {
+        if noted >> 8 != wrappers.generation() << 8 >> 8 {
             let (index, is_backing) = self.find_site(&wrappers, stack);
             let is_counted = !is_backing && !self.store.is_own(stack);
             noted =
-                (wrappers.generation << 8) | if is_counted { 0 } else { UNCOUNTED } | index as u32;
+                (wrappers.generation() << 8) | if is_counted { 0 } else { UNCOUNTED } | index as u32;
             stack.data.attribution.store(noted, Ordering::Relaxed);
         }
         let frame = backtrace.frames().nth((noted % UNCOUNTED) as usize);
@@ -116,7 +72,7 @@ impl Accounts {
     }
 
     /// The index of the frame to charge, and whether it takes pages for an allocator above them.
-    fn find_site(&self, wrappers: &Wrappers, stack: &StackNode) -> (usize, bool) {
+    fn find_site(&self, wrappers: &Patterns, stack: &StackNode) -> (usize, bool) {
         let mut buffer = Buffer::new();
         let mut site = 0;
         for (index, ip) in stack.backtrace().frames().enumerate() {

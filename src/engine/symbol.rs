@@ -2,6 +2,7 @@
 
 //! Symbols as the kernel prints them, and patterns on their names.
 
+use super::backtrace::MIN_DEPTH;
 use super::command::number;
 
 /// The parts of `name+0x1a/0x40 [module]`.
@@ -68,4 +69,42 @@ pub(crate) fn is_pattern(pattern: &[u8]) -> bool {
     let name = pattern.strip_prefix(b"*").unwrap_or(pattern);
     let name = name.strip_suffix(b"*").unwrap_or(name);
     !name.is_empty() && (name.iter()).all(|byte| byte.is_ascii_alphanumeric() || *byte == b'_')
+}
+
+/// A rule such as `callee<caller`: patterns for frames that follow one another in a backtrace.
+#[derive(Clone, Copy)]
+pub(crate) struct Calls<'a> {
+    rule: &'a [u8],
+    /// Bit `n` is set if the first `n + 1` patterns fit the latest frames.
+    fitted: u32,
+}
+
+impl<'a> Calls<'a> {
+    pub(crate) fn new(rule: &'a [u8]) -> Self {
+        Self { rule, fitted: 0 }
+    }
+
+    fn patterns(&self) -> impl Iterator<Item = &'a [u8]> + use<'a> {
+        self.rule.split(|&byte| byte == b'<')
+    }
+
+    pub(crate) fn is_valid(&self) -> bool {
+        self.patterns().all(is_pattern) && self.patterns().count() <= MIN_DEPTH
+    }
+
+    /// Whether any of its patterns fits `function`.
+    pub(crate) fn names(&self, function: &[u8]) -> bool {
+        self.patterns().any(|pattern| matches(pattern, function))
+    }
+
+    /// Takes the next frame outwards. True if the rule fits the frames that end with it.
+    pub(crate) fn ends_with(&mut self, function: &[u8]) -> bool {
+        let (open, mut fits) = ((self.fitted << 1) | 1, false);
+        self.fitted = 0;
+        for (index, pattern) in (0..u32::BITS).zip(self.patterns()) {
+            fits = open & (1 << index) != 0 && matches(pattern, function);
+            self.fitted |= u32::from(fits) << index;
+        }
+        fits
+    }
 }

@@ -4,6 +4,7 @@
 
 mod allocinfo;
 mod json;
+mod patterns;
 mod query;
 mod report;
 mod small;
@@ -97,7 +98,8 @@ impl Files {
             Node::debug_directory(directory_name, detector.clone()).inspect_err(explain)?;
         directory.add::<Small<small::Version>>(c"version", 0o400)?;
         directory.add::<Small<stats::Stats>>(c"stats", 0o400)?;
-        directory.add::<Small<small::Wrappers>>(c"wrappers", 0o600)?;
+        directory.add::<Small<patterns::Wrappers>>(c"wrappers", 0o600)?;
+        directory.add::<Small<patterns::Exemptions>>(c"exemptions", 0o600)?;
         directory.add::<query::Query>(c"query", 0o600)?;
         directory.add::<trace::Trace>(c"trace", 0o400)?;
         if is_possible && KERNEL_PROFILES {

@@ -8,10 +8,8 @@ use core::marker::PhantomData;
 use kernel::prelude::*;
 use kernel::sync::Arc;
 
-use super::quote;
 use crate::detector::Detector;
-use crate::engine::escape::Plain;
-use crate::engine::{symbol, PAGE_SIZE};
+use crate::engine::PAGE_SIZE;
 use crate::sys::complain;
 use crate::sys::file::{File, Output};
 use crate::sys::private::Text;
@@ -75,55 +73,5 @@ pub(super) struct Version;
 impl Contents for Version {
     fn render(_: &Detector, out: &mut Text) -> Result {
         line(out, format_args!("1"))
-    }
-}
-
-pub(super) struct Wrappers;
-
-impl Contents for Wrappers {
-    fn render(detector: &Detector, out: &mut Text) -> Result {
-        let accounts = detector.accounts()?;
-        let wrappers = accounts.wrappers.lock();
-        let result = wrappers
-            .iter()
-            .try_for_each(|pattern| line(out, format_args!("{}", Plain(pattern))));
-        result
-    }
-
-    fn accept(detector: &Detector, text: &[u8]) -> Result {
-        let changes = (text
-            .split(u8::is_ascii_whitespace)
-            .filter(|word| !word.is_empty()))
-        .map(|word| {
-            word.strip_prefix(b"-")
-                .map_or((word, true), |pattern| (pattern, false))
-        });
-        let refuse = |error, pattern: &[u8], reason| {
-            complain!("wrappers: refused \"{}\": {reason}", quote(pattern));
-            error
-        };
-        if let Some((pattern, _)) = changes
-            .clone()
-            .find(|(pattern, _)| !symbol::is_pattern(pattern))
-        {
-            return Err(refuse(
-                EINVAL,
-                pattern,
-                "expected a function's name, which may begin or end in *",
-            ));
-        }
-        let accounts = detector.accounts()?;
-        let mut wrappers = accounts.wrappers.lock();
-        for (pattern, is_added) in changes {
-            match is_added {
-                true => wrappers
-                    .add(pattern)
-                    .map_err(|error| refuse(error, pattern, "no room"))?,
-                false => wrappers
-                    .remove(pattern)
-                    .map_err(|error| refuse(error, pattern, "not in the list"))?,
-            }
-        }
-        Ok(())
     }
 }

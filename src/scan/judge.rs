@@ -36,7 +36,7 @@ pub(super) fn scan(ledger: &mut Ledger<'_>, rules: Rules, options: Options<'_>) 
     let (walk, started) = (ledger.walk, clock::now());
     let for_purpose = |purpose| Options { purpose, ..options };
     let mut outcome = pass::run(walk, for_purpose(Purpose::Observe), |mut pass| {
-        let whites = observe(ledger, &pass, started)?;
+        let whites = observe(ledger, &pass, started, Exemptions::new(options.exemptions))?;
         keep_those_in_use(ledger, &mut pass, &whites)?;
         Ok(Outcome {
             started,
@@ -62,7 +62,7 @@ pub(super) fn scan(ledger: &mut Ledger<'_>, rules: Rules, options: Options<'_>) 
 }
 
 /// Takes in what the first pass left white.
-fn observe<'a>(ledger: &mut Ledger<'a>, pass: &Pass<'_>, started: Stamp) -> Result<Whites<'a>> {
+fn observe<'a>(ledger: &mut Ledger<'a>, pass: &Pass<'_>, started: Stamp, mut exemptions: Exemptions<'_>) -> Result<Whites<'a>> {
     let (walk, judge) = (ledger.walk, ledger.judge());
     ledger.retain(&mut |object, history, _| {
         is_white(object) || {
@@ -83,7 +83,7 @@ fn observe<'a>(ledger: &mut Ledger<'a>, pass: &Pass<'_>, started: Stamp) -> Resu
     })?;
     ledger.ration(&mut sample)?;
 
-    let (mut reader, mut exemptions) = (Reader::new(walk)?, Exemptions::default());
+    let mut reader = Reader::new(walk)?;
     whites.for_each(&mut |object| {
         if !is_judged(&object) {
             ledger.excuse(&object);

@@ -19,6 +19,7 @@ mod machine;
 mod pages;
 mod pageset;
 mod pass;
+mod patterns;
 mod percpu;
 mod roots;
 mod sample;
@@ -33,8 +34,10 @@ mod vmap;
 
 pub(crate) use self::canary::Canary;
 pub(crate) use self::contents::{Evidence, Reader};
+pub(crate) use self::exempt::built_in_exemptions;
 pub(crate) use self::explain::{Explanation, Step};
 pub(crate) use self::judge::News;
+pub(crate) use self::patterns::Patterns;
 pub(crate) use self::sample::{Leak, Sample, Tally};
 pub(crate) use self::scanner::{refusal, settle, Scanner, Statistics};
 pub(crate) use self::suspects::Leaks;

@@ -3,9 +3,11 @@
 //! One marking pass over the whole machine.
 
 use kernel::prelude::*;
+use kernel::sync::Mutex;
 
 use super::backlog::Backlog;
 use super::machine::Machine;
+use super::patterns::Patterns;
 use super::roots::Roots;
 use super::survey::Survey;
 use super::unreadable::Unreadable;
@@ -43,6 +45,7 @@ pub(super) struct Options<'a> {
     pub(super) purpose: Purpose,
     pub(super) scan_stacks: bool,
     pub(super) unreadable: &'a Unreadable,
+    pub(super) exemptions: &'a Mutex<Patterns>,
 }
 
 /// Marks, and hands the result to `conclude`. Fails with `EIO` if a root could not be read.

@@ -10,6 +10,7 @@ use kernel::sync::{new_mutex, Arc, Mutex};
 use super::explain::{explain, Explanation};
 use super::judge::{self, News};
 use super::pass::{Options, Purpose};
+use super::patterns::Patterns;
 use super::suspects::{Leaks, Suspects, Tree};
 use super::unreadable::Unreadable;
 use crate::engine::record::Flags;
@@ -50,16 +51,19 @@ pub(crate) struct Scanner {
     state: Interruptible<State>,
     #[pin]
     statistics: Mutex<Statistics>,
+    #[pin]
+    pub(crate) exemptions: Mutex<Patterns>,
     pub(crate) unreadable: Unreadable,
     pub(crate) scans_stacks: AtomicBool,
 }
 
 impl Scanner {
-    pub(crate) fn new(store: Arc<Store>) -> impl PinInit<Self> {
+    pub(crate) fn new(store: Arc<Store>, exemptions: Patterns) -> impl PinInit<Self> {
         pin_init!(Self {
             store,
             state <- Interruptible::new(new_mutex!(State::default())),
             statistics <- new_mutex!(Statistics::default()),
+            exemptions <- new_mutex!(exemptions),
             unreadable: Unreadable::default(),
             scans_stacks: AtomicBool::new(true),
         })
@@ -127,6 +131,7 @@ impl Scanner {
             purpose,
             scan_stacks,
             unreadable,
+            exemptions: &self.exemptions,
         }
     }
 }

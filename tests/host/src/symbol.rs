@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-use crate::engine::symbol::{is_pattern, matches, Symbol};
+use crate::engine::symbol::{is_pattern, matches, Calls, Symbol};
 
 #[test]
 fn a_symbol_is_split_into_its_parts() {
@@ -72,5 +72,28 @@ fn a_pattern_is_a_name_with_stars_at_its_ends_at_most() {
         "", "*", "**", "a*b", "**a", "a**", "a.b", "a b", "-a", "a\0", "é",
     ] {
         assert!(!is_pattern(text.as_bytes()), "{text:?}");
+    }
+}
+
+#[test]
+fn a_rule_of_calls_fits_frames_that_follow_one_another() {
+    let fits = |rule: &str, frames: &str| {
+        let mut rule = Calls::new(rule.as_bytes());
+        (frames.split(' ')).any(|function| rule.ends_with(function.as_bytes()))
+    };
+    assert!(fits("copy<read_*", "kmalloc copy read_dir main"));
+    assert!(fits("main", "kmalloc copy read_dir main"));
+    assert!(fits("a<a<b", "a a a b"));
+    assert!(!fits("copy<read_*", "kmalloc copy helper read_dir"));
+    assert!(!fits("copy<read_*", "kmalloc read_dir copy"));
+    assert!(!fits("copy<read_*", "kmalloc copy"));
+}
+
+#[test]
+fn a_rule_of_calls_has_one_to_six_patterns() {
+    let is_valid = |rule: &str| Calls::new(rule.as_bytes()).is_valid();
+    assert!(is_valid("a") && is_valid("*a<b*") && is_valid("a<b<c<d<e<f"));
+    for rule in ["", "<", "a<", "<a", "a<<b", "a<*", "a<b<c<d<e<f<g"] {
+        assert!(!is_valid(rule), "{rule}");
     }
 }
