@@ -7,7 +7,8 @@ use kernel::prelude::{Result, ENOENT};
 use super::{Accounts, Listing, TextId};
 use crate::engine::backtrace::Ip;
 use crate::engine::mark::{Holder, List as _};
-use crate::engine::{PAGE_SHIFT, PAGE_SIZE};
+use crate::engine::ranges::Span;
+use crate::engine::PAGE_SIZE;
 use crate::scan::{Explanation, Step};
 use crate::store::Space;
 use crate::sys::cpu;
@@ -128,7 +129,7 @@ impl Listing {
             (Holder::Descriptor { pfn }, _) => Place::Descriptor { pfn },
             (Holder::Decree, _) => Place::Decree,
             (Holder::Unknown | Holder::Object(_), _) => {
-                if let Some((cache, address)) = slab_object(at) {
+                if let Some((cache, Span { start: address, .. })) = Cache::locate(at) {
                     let (cache, offset) = (self.catalog.add_cache(Some(cache))?, at - address);
                     Place::Untracked {
                         cache,
@@ -149,14 +150,6 @@ impl Listing {
         };
         Ok((place, at))
     }
-}
-
-fn slab_object(address: usize) -> Option<(Cache, usize)> {
-    let (pfn, cache) = (Pfn::at(address), Cache::of_object(address)?);
-    let geometry = cache
-        .shape()?
-        .geometry(pfn.0.checked_sub(pfn.head()?.0 .0)? << PAGE_SHIFT)?;
-    Some((cache, geometry.containing(address)?))
 }
 
 /// The address in the kernel's image or a module of a place in the direct map.

@@ -13,6 +13,7 @@ mod canary;
 mod contents;
 mod exempt;
 mod explain;
+mod finished;
 mod holes;
 mod judge;
 mod machine;

@@ -10,6 +10,7 @@ use crate::engine::mark::{Holder, List as _, Region, Unit};
 use crate::engine::ranges::{self, Span};
 use crate::engine::{PAGE_SIZE, WORD};
 use crate::sys::constants::PCPU_MIN_ALLOC_SIZE;
+use crate::sys::finished::SkbCache;
 use crate::sys::layout::*;
 use crate::sys::memory;
 use crate::sys::private::List;
@@ -195,37 +196,13 @@ impl Chunks {
         for chunk in self.chunks.iter() {
             chunk.for_each_allocated(&mut mark)?;
         }
-        skbs.map_or(Ok(()), |skbs| skbs.mark(marker))
-    }
-}
-
-/// The network stack's per-CPU array of spare `sk_buff`s. Beyond its count, it still points to
-/// those that it has handed out.
-#[derive(Clone, Copy)]
-struct SkbCache {
-    count: usize,
-    array: Span,
-}
-
-impl SkbCache {
-    /// Its layout is known only on a kernel with BTF.
-    fn find(variables: &Variables) -> Option<Self> {
-        let cache = variables.skb_cache?;
-        Some(Self {
-            count: cache.start.wrapping_add(NAPI_ALLOC_CACHE_SKB_COUNT?),
-            array: Span::from(cache.start.wrapping_add(NAPI_ALLOC_CACHE_SKB_CACHE?)..cache.end),
-        })
-    }
-
-    fn mark(self, marker: &mut Marker<'_>) -> Result {
-        cpu::possible().try_for_each(|cpu| {
-            let count = peek_u32(self.count.wrapping_add(cpu.offset)).unwrap_or(u32::MAX) as usize;
-            let spare = Span::new(self.array.start, self.array.size().min(count * WORD));
+        for (skbs, cpu) in cpu::possible().filter_map(|cpu| Some((skbs?, cpu))) {
             let holder = Holder::PerCpu {
                 cpu: cpu.number,
                 is_static: true,
             };
-            marker.root(spare.moved(cpu.offset), holder)
-        })
+            marker.root(skbs.spares(cpu.offset), holder)?;
+        }
+        Ok(())
     }
 }

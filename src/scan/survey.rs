@@ -8,7 +8,7 @@ use kernel::prelude::*;
 
 use super::holes::{merge, Holes};
 use super::percpu::Chunks;
-use super::{batches, slabs, stacks, vmap, Marker};
+use super::{batches, finished, slabs, stacks, vmap, Marker};
 use crate::engine::mark::{Holder, Index, List as _, Region};
 use crate::engine::ranges::Span;
 use crate::engine::record::{Flags, Record};
@@ -51,7 +51,8 @@ pub(super) struct Survey<'a> {
     percpu_count: usize,
     /// Whether some object counts as referenced by decree.
     pub(super) has_kept: bool,
-    /// The addresses of stacks and sheaves, in order. They are reached, and not scanned as objects.
+    /// The addresses of stacks, sheaves and finished objects, in order. They are reached, and not
+    /// scanned as objects.
     pub(super) set_apart: List<usize>,
     pub(super) ram: List<Span>,
     holes: Holes,
@@ -146,6 +147,7 @@ impl<'a> Survey<'a> {
         let chunks = Chunks::survey(walk.variables(), &mut holes)?;
         let mut set_apart = List::new();
         let spares = slabs::Spares::survey(walk, &mut holes, &mut set_apart)?;
+        finished::survey(walk, &mut holes, &mut set_apart)?;
         batches::survey(walk.variables(), &mut holes)?;
         slabs::survey_kfence(walk.variables(), &mut holes)?;
         stacks::survey(walk, &mut holes, &mut set_apart)?;

@@ -11,6 +11,7 @@ pub(crate) mod cpu;
 pub(crate) mod crew;
 pub(crate) mod faults;
 pub(crate) mod file;
+pub(crate) mod finished;
 pub(crate) mod hook;
 pub(crate) mod lock;
 pub(crate) mod memory;

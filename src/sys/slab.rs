@@ -44,6 +44,15 @@ impl Cache {
         Self::of_slab(&Pfn::at(address).head()?.1)
     }
 
+    /// The cache and the extent of the slab object that `address` points into.
+    pub(crate) fn locate(address: usize) -> Option<(Self, Span)> {
+        let (first, page) = Pfn::at(address).head()?;
+        let cache = Self::of_slab(&page)?;
+        let offset = Pfn::at(address).address().checked_sub(first.address())?;
+        let geometry = cache.shape()?.geometry(offset)?;
+        Some((cache, Span::new(geometry.containing(address)?, geometry.reach())))
+    }
+
     pub(crate) fn all() -> impl Iterator<Item = Self> {
         // SAFETY: This only reads an array.
         let first = unsafe { glue::kml_any_cache() };

@@ -99,13 +99,15 @@ pub(crate) struct Variables {
     pub(crate) percpu_unit_offsets: usize,
     pub(crate) vmap_area_cache: usize,
     pub(crate) kfence_metadata: Option<usize>,
+    /// The list of network namespaces that wait to be freed.
+    pub(super) ended_namespaces: Option<usize>,
     /// A bit for each slot of the function-graph tracer that has a user.
     graph_slots: Option<usize>,
     /// The rest are per-CPU.
     pub(crate) irq_stack_top: usize,
     pub(crate) idle_task: usize,
     pub(crate) cached_stacks: Span,
-    pub(crate) skb_cache: Option<Span>,
+    pub(super) skb_cache: Option<Span>,
     pub(crate) kfree_rcu: Option<Span>,
     /// Variables that only ever hold stale pointers, where the kernel has them.
     pub(crate) scratch: [Option<Span>; 4],
@@ -146,6 +148,11 @@ impl Variables {
         let kfence_metadata =
             memory::kfence_anchor().and_then(|anchor| find_near(anchor, ["kfence_metadata"])[0]);
 
+        // SAFETY: This only takes an address.
+        let ended_namespaces = Some(unsafe { glue::kml_namespaces_anchor() })
+            .filter(|&anchor| anchor != 0)
+            .and_then(|anchor| find_near(anchor, ["defer_free_list"])[0]);
+
         let ((top, top_member), [one, two, three, four]) = (arch::IRQ_STACK_TOP, arch::SCRATCH);
         let (idle, cached) = ("idle_threads", "cached_stacks");
         let found @ [_, _, _, skb_cache, kfree_rcu, scratch @ ..] = find_percpu([
@@ -170,6 +177,7 @@ impl Variables {
             percpu_unit_offsets: units.start,
             vmap_area_cache: vmap_area_cache.start,
             kfence_metadata: kfence_metadata.map(|span| span.start),
+            ended_namespaces: ended_namespaces.map(|span| span.start),
             graph_slots: graph_slots.map(|span| span.start),
             irq_stack_top: top.start + top_member,
             idle_task: idle.start,

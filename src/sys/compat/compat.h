@@ -106,6 +106,12 @@ static inline void allow_sleeping_calls(struct fprobe *probe)
 #define UNBOUND_WORKQUEUE system_unbound_wq
 #endif
 
+#if HAS_DEFERRED_NET_FREE
+#define NET_DEFERRED_LINK offsetof(struct net, defer_free_list)
+#else
+#define NET_DEFERRED_LINK 0
+#endif
+
 #if HAS_GPL_SYMBOL_TABLE
 #define GPL_EXPORT_COUNT(module) ((module)->num_gpl_syms)
 #else

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 /* Values from the kernel's headers, which Kbuild turns into Rust constants. */
 
-#include <linux/bvec.h>
+#include <linux/bio.h>
 #include <linux/fs.h>
 #include <linux/kallsyms.h>
 #include <linux/kbuild.h>
@@ -13,6 +13,7 @@
 #include <linux/seq_file.h>
 #include <linux/slab.h>
 #include <linux/vmalloc.h>
+#include <net/net_namespace.h>
 
 #include "compat.h"
 #include "machine.h"
@@ -72,6 +73,13 @@ static void __used constants(void)
 	OFFSET(VMAP_AREA_END, vmap_area, va_end);
 	OFFSET(VMAP_AREA_LIST, vmap_area, list);
 	OFFSET(VMAP_AREA_VM, vmap_area, vm);
+
+	OFFSET(BIO_NEXT, bio, bi_next);
+	OFFSET(BIO_POOL, bio, bi_pool);
+	OFFSET(BIO_SET_CACHE, bio_set, cache);
+	OFFSET(BIO_SET_LINK, bio_set, cpuhp_dead);
+	OFFSET(NET_PASSIVE, net, passive);
+	VALUE(NET_DEFERRED_LINK);
 
 	OFFSET(TASK_STACK, task_struct, stack);
 	OFFSET(TASK_PID, task_struct, pid);

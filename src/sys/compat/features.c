@@ -35,6 +35,11 @@ void *queue = &system_dfl_wq;
 int offset = offsetof(struct module, num_gpl_syms);
 #endif
 
+#ifdef ASK_DEFERRED_NET_FREE
+#include <net/net_namespace.h>
+int offset = offsetof(struct net, defer_free_list);
+#endif
+
 #ifdef ASK_PCPU_HOT
 int size = sizeof(struct pcpu_hot);
 #endif

@@ -75,6 +75,8 @@ unsigned long *kml_block_word(unsigned long address);
 void *kml_alloc_private(unsigned long size);
 void kml_free_private(void *address, unsigned long size);
 unsigned long kml_any_cache(void);
+unsigned long kml_any_bio_set(void);
+unsigned long kml_namespaces_anchor(void);
 int kml_flush_deferred_frees(void);
 unsigned int kml_crc32(unsigned int crc, const void *data, unsigned long size);
 void kml_sort(void *items, unsigned long count, unsigned long size,

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 /* Physical memory, and the detector's own share of it. */
 
+#include <linux/bio.h>
 #include <linux/crc32.h>
 #include <linux/gfp.h>
 #include <linux/ioport.h>
@@ -10,6 +11,7 @@
 #include <linux/slab.h>
 #include <linux/sort.h>
 #include <linux/vmalloc.h>
+#include <net/net_namespace.h>
 
 #include "compat/compat.h"
 #include "glue.h"
@@ -150,6 +152,18 @@ void kml_free_private(void *address, unsigned long size)
 unsigned long kml_any_cache(void)
 {
 	return (unsigned long)kmalloc_caches[KMALLOC_NORMAL][KMALLOC_SHIFT_HIGH];
+}
+
+/* Returns 0 without a block layer. */
+unsigned long kml_any_bio_set(void)
+{
+	return IS_ENABLED(CONFIG_BLOCK) ? (unsigned long)&fs_bio_set : 0;
+}
+
+/* Returns 0 unless the kernel puts off freeing network namespaces. */
+unsigned long kml_namespaces_anchor(void)
+{
+	return IS_ENABLED(CONFIG_NET_NS) && HAS_DEFERRED_NET_FREE ? (unsigned long)&init_net : 0;
 }
 
 /*

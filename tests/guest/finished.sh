@@ -1,0 +1,50 @@
+# SPDX-License-Identifier: GPL-2.0
+# shellcheck shell=bash
+#
+# An object that waits to be reused or freed is no leak, and hides none.
+#
+# modules: tests/fixtures/carrier
+# boot: finished
+
+leave_addresses_in_spares() {
+	taskset -p -c 1 $BASHPID
+	step behind_spare_skbs
+	step behind_spare_bios
+}
+
+test_spare_skbs_and_bios_hide_nothing_and_a_reused_bio_holds() {
+	load_detector
+	use_fixture carrier
+	leave_addresses_in_spares
+	step in_reused_bio
+	scan 2
+	assert_reported leak
+}
+
+test_spares_that_are_older_than_the_detector_hide_nothing() {
+	use_fixture carrier
+	leave_addresses_in_spares
+	rmmod carrier
+	load_detector
+	use_fixture carrier
+	leave_addresses_in_spares
+	scan 2
+	assert_reported leak
+}
+
+has_leaks() {
+	(($(addresses leak | wc -l) == $1))
+}
+
+test_network_namespaces_that_have_ended_hide_nothing() {
+	load_detector
+	use_fixture carrier
+	step watch_namespaces 1 1
+	defer step watch_namespaces 1 0
+	# unshare(CLONE_NEWNET). They end together.
+	perl -e 'for (1 .. 20) { syscall(272, 0x40000000) == 0 or die $!; open($open[$_], "<", "/proc/self/ns/net") or die }'
+	eventually 60 has_leaks 20
+	pause 3
+	scan 2
+	assert_reported leak
+}
