@@ -22,6 +22,13 @@ pub(crate) struct TextId {
     length: u32,
 }
 
+/// The name of a slab cache. The default stands for none.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct CacheName {
+    pub(crate) text: TextId,
+    pub(crate) is_shared: bool,
+}
+
 /// A return address, and its symbol as `%pS` prints it.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Frame {
@@ -44,7 +51,7 @@ pub(crate) struct Catalog {
     known_stacks: List<u32>,
     /// Frames met lately, by address.
     known_frames: List<Frame>,
-    known_caches: List<(Cache, TextId)>,
+    known_caches: List<(Cache, CacheName)>,
 }
 
 impl Catalog {
@@ -141,9 +148,9 @@ impl Catalog {
             .map_or_else(Frame::default, |stack| stack.site)
     }
 
-    pub(super) fn add_cache(&mut self, cache: Option<Cache>) -> Result<TextId> {
+    pub(super) fn add_cache(&mut self, cache: Option<Cache>) -> Result<CacheName> {
         let Some(cache) = cache else {
-            return Ok(TextId::default());
+            return Ok(CacheName::default());
         };
         match self
             .known_caches
@@ -151,7 +158,10 @@ impl Catalog {
         {
             Ok(index) => Ok(self.known_caches[index].1),
             Err(index) => {
-                let name = self.add_text(cache.name(&mut [0; 64]).unwrap_or_default())?;
+                let name = CacheName {
+                    text: self.add_text(cache.name(&mut [0; 64]).unwrap_or_default())?,
+                    is_shared: cache.is_shared(),
+                };
                 self.known_caches.add((cache, name))?;
                 self.known_caches[index..].rotate_right(1);
                 Ok(name)

@@ -4,7 +4,7 @@
 
 use kernel::prelude::{Result, ENOENT};
 
-use super::{Accounts, Listing, TextId};
+use super::{Accounts, Listing, CacheName, TextId};
 use crate::engine::backtrace::Ip;
 use crate::engine::mark::{Holder, List as _};
 use crate::engine::ranges::Span;
@@ -35,7 +35,7 @@ pub(crate) enum Place {
         pid: i32,
     },
     Untracked {
-        cache: TextId,
+        cache: CacheName,
         address: usize,
         offset: usize,
     },

@@ -7,7 +7,7 @@ use core::ops::Range;
 
 use kernel::prelude::*;
 
-use super::{Accounts, Catalog, Pointer, TextId, Usage};
+use super::{Accounts, Catalog, Pointer, CacheName, Usage};
 use crate::budget::Claim;
 use crate::engine::escape::until_nul;
 use crate::engine::mark::List as _;
@@ -26,7 +26,7 @@ pub(crate) struct Item {
     pub(crate) kind: Kind,
     pub(crate) address: usize,
     pub(crate) size: usize,
-    pub(crate) cache: TextId,
+    pub(crate) cache: CacheName,
     /// Its number in the catalog.
     pub(crate) stack: u32,
     comm: Comm,

@@ -16,7 +16,7 @@ mod wrappers;
 use kernel::prelude::*;
 use kernel::sync::{new_mutex, Arc, Mutex};
 
-pub(crate) use self::catalog::{Catalog, Frame, TextId};
+pub(crate) use self::catalog::{CacheName, Catalog, Frame, TextId};
 pub(crate) use self::departures::Verdicts;
 pub(crate) use self::holders::{Place, Pointer};
 pub(crate) use self::listing::{admits, Listing};

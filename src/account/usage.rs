@@ -6,7 +6,7 @@ use core::sync::atomic::{AtomicU64, Ordering};
 
 use kernel::prelude::{Result, GFP_KERNEL};
 
-use super::{admits, Accounts, Catalog, Frame, Listing, TextId};
+use super::{admits, Accounts, Catalog, Frame, Listing, CacheName};
 use crate::engine::mark::List as _;
 use crate::engine::record::{Flags, StackId};
 use crate::engine::report::Kind;
@@ -23,7 +23,7 @@ pub(crate) struct Usage {
     /// Its number in the catalog.
     pub(crate) stack: u32,
     pub(crate) kind: Kind,
-    pub(crate) cache: TextId,
+    pub(crate) cache: CacheName,
     pub(crate) bytes: u64,
     pub(crate) count: u64,
     /// Of the stack, its call site and its module.

@@ -4,7 +4,7 @@
 
 use core::fmt::{self, Write};
 
-use crate::account::{Catalog, Frame, Listing, Place, Pointer, TextId, Usage};
+use crate::account::{CacheName, Catalog, Frame, Listing, Place, Pointer, TextId, Usage};
 use crate::engine::escape::{until_nul, Json};
 use crate::engine::record::Stamp;
 use crate::engine::report::{Heading, SAMPLE_SIZE};
@@ -56,10 +56,11 @@ fn symbol(out: &mut impl Write, catalog: &Catalog, text: TextId) -> fmt::Result 
     })
 }
 
-fn cache(out: &mut impl Write, catalog: &Catalog, name: TextId) -> fmt::Result {
-    match catalog.text(name) {
+fn cache(out: &mut impl Write, catalog: &Catalog, name: CacheName) -> fmt::Result {
+    match catalog.text(name.text) {
         [] => Ok(()),
-        name => write!(out, r#","cache":{}"#, Json(name)),
+        text if name.is_shared => write!(out, r#","cache":{},"cache_shared":true"#, Json(text)),
+        text => write!(out, r#","cache":{}"#, Json(text)),
     }
 }
 
@@ -183,11 +184,14 @@ pub(super) fn link(out: &mut impl Write, catalog: &Catalog, pointer: &Pointer) -
             address,
             offset,
         } => {
-            let (name, address) = (Json(catalog.text(cache)), Address(address));
+            let (name, address) = (Json(catalog.text(cache.text)), Address(address));
             write!(
                 out,
                 r#""cache","cache":{name},"object":{address},"offset":{offset}"#
             )?;
+            if cache.is_shared {
+                out.write_str(r#","cache_shared":true"#)?;
+            }
         }
         Place::Descriptor { pfn } => write!(out, r#""struct_page","pfn":{pfn}"#)?,
         Place::Page { pfn } => write!(out, r#""page","pfn":{pfn}"#)?,

@@ -97,6 +97,11 @@ impl Cache {
         (!name.is_empty()).then_some(name)
     }
 
+    /// Whether the kernel has merged other caches into this one, whose objects go by its name.
+    pub(crate) fn is_shared(self) -> bool {
+        peek_u32(self.0.wrapping_add(KMEM_CACHE_REFCOUNT)).is_some_and(|users| users as i32 > 1)
+    }
+
     /// Calls `found` with each sheaf that a CPU or a barn holds.
     pub(crate) fn for_each_sheaf<E>(
         self,

@@ -3,7 +3,7 @@
 #
 # kmemleakctl check, and what each error tells the user to do.
 #
-# modules: tests/fixtures/accounting
+# modules: tests/fixtures/accounting tests/fixtures/leaker
 # tools: yes
 # packages: jq
 # boot: check
@@ -19,6 +19,17 @@ test_check_loads_the_detector_and_blames_only_the_command() {
 	assert_eq "$OUT" 'No leaks.'
 	ctl 1 check -f json -- sh -c "echo noise; echo plain >$SHAPES/run"
 	assert_json '[.outcome, .leaks[].site.symbol]' '["leaks","leak_plain"]'
+}
+
+test_name_of_a_merged_cache_is_marked_as_shared() {
+	load_detector
+	use_fixture leaker
+	ctl 1 check -o "$TMP/report.json" -- sh -c "echo leak_from_caches >$FIXTURE/run"
+	assert_contains "$OUT" 'bytes, leaker_first [shared], task'
+	assert_contains "$OUT" 'bytes, leaker_alone, task'
+	assert_json '[.leaks[].objects[] | [.cache, .cache_shared]] | sort' \
+		'[["leaker_alone",null],["leaker_first",true]]' "$TMP/report.json"
+	assert_contains "$(kmemleakctl report "$TMP/report.json" || true)" 'leaker_first [shared]'
 }
 
 test_check_waits_for_deferred_frees() {

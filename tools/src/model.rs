@@ -230,6 +230,9 @@ pub struct Object {
     pub kind: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub cache: Option<String>,
+    /// The kernel has merged other caches into that one, so its name may be another subsystem's.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub cache_shared: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub comm: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -254,6 +257,12 @@ pub struct Object {
     pub unlisted_bytes: Option<u64>,
 }
 
+/// A cache's name, for people.
+pub fn cache_label(name: &str, is_shared: bool) -> String {
+    let note = if is_shared { " [shared]" } else { "" };
+    format!("{}{note}", crate::escape::line(name))
+}
+
 fn is_zero(count: &u64) -> bool {
     *count == 0
 }
@@ -276,8 +285,11 @@ impl Object {
     }
 
     /// The slab cache, or else the kind of memory.
-    pub fn origin(&self) -> Option<&str> {
-        self.cache.as_deref().or(self.kind.as_deref())
+    pub fn origin(&self) -> Option<String> {
+        match self.cache.as_deref() {
+            Some(cache) => Some(cache_label(cache, self.cache_shared)),
+            None => self.kind.as_deref().map(crate::escape::line),
+        }
     }
 
     pub fn bytes(&self) -> Vec<u8> {

@@ -5,7 +5,7 @@
 use crate::detector::{self, Answer, Detector, Link};
 use crate::format::text::{self, Style};
 use crate::format::{json, put};
-use crate::model::{Address, Object, Stack, demangle};
+use crate::model::{Address, Object, Stack, cache_label, demangle};
 use crate::output::{Format, OutputOptions};
 use crate::symbols::SymbolOptions;
 use crate::{escape, progress};
@@ -56,7 +56,7 @@ fn holder(link: &Link) -> String {
         ("cache", _) => format!(
             "offset {} of {object}, an untracked object of the cache {}",
             link.offset.unwrap_or(0),
-            link.cache.as_deref().unwrap_or("?")
+            cache_label(link.cache.as_deref().unwrap_or("?"), link.cache_shared)
         ),
         ("struct_page", _) => format!("the struct page of frame {pfn:#x}"),
         ("page", _) => format!("the page in frame {pfn:#x}, at {at}"),

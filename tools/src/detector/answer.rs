@@ -50,6 +50,8 @@ pub struct Link {
     pub module: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub cache: Option<String>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub cache_shared: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub cpu: Option<u32>,
     #[serde(skip_serializing_if = "Option::is_none")]

@@ -99,7 +99,7 @@ fn some_of(names: impl Iterator<Item = String>) -> String {
 /// `0x1234 (8 bytes, kmalloc-8, task "sh", pid 1)`
 pub fn object(object: &Object) -> String {
     let mut facts = vec![plural(object.size, "byte")];
-    facts.extend(object.origin().map(escape::line));
+    facts.extend(object.origin());
     facts.extend(
         object
             .comm
@@ -198,7 +198,7 @@ pub fn group(group: &Group, style: Style) -> String {
             );
         }
     };
-    variety("caches", |object| object.origin().map(escape::line));
+    variety("caches", Object::origin);
     variety("tasks", |object| object.comm.as_deref().map(escape::quoted));
     if style.verbose {
         frames(&mut out, "    ", group.stack.frames.iter(), style);
