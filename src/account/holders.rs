@@ -4,7 +4,7 @@
 
 use kernel::prelude::{Result, ENOENT};
 
-use super::{Accounts, Listing, CacheName, TextId};
+use super::{Accounts, CacheName, Listing, TextId};
 use crate::engine::backtrace::Ip;
 use crate::engine::mark::{Holder, List as _};
 use crate::engine::ranges::Span;

@@ -7,7 +7,7 @@ use core::ops::Range;
 
 use kernel::prelude::*;
 
-use super::{Accounts, Catalog, Pointer, CacheName, Usage};
+use super::{Accounts, CacheName, Catalog, Pointer, Usage};
 use crate::budget::Claim;
 use crate::engine::escape::until_nul;
 use crate::engine::mark::List as _;

@@ -6,7 +6,7 @@ use core::sync::atomic::{AtomicU64, Ordering};
 
 use kernel::prelude::{Result, GFP_KERNEL};
 
-use super::{admits, Accounts, Catalog, Frame, Listing, CacheName};
+use super::{admits, Accounts, CacheName, Catalog, Frame, Listing};
 use crate::engine::mark::List as _;
 use crate::engine::record::{Flags, StackId};
 use crate::engine::report::Kind;

@@ -60,8 +60,9 @@ impl Accounts {
         if noted >> 8 != wrappers.generation() << 8 >> 8 {
             let (index, is_backing) = self.find_site(&wrappers, stack);
             let is_counted = !is_backing && !self.store.is_own(stack);
-            noted =
-                (wrappers.generation() << 8) | if is_counted { 0 } else { UNCOUNTED } | index as u32;
+            noted = (wrappers.generation() << 8)
+                | if is_counted { 0 } else { UNCOUNTED }
+                | index as u32;
             stack.data.attribution.store(noted, Ordering::Relaxed);
         }
         let frame = backtrace.frames().nth((noted % UNCOUNTED) as usize);

@@ -507,13 +507,15 @@ impl<M: Memory> Shader<'_, M> {
             return self.follow_into_slab(span.start, at);
         }
         let is_page_at = |at| {
-            (memory.word(at)).is_some_and(|word| memory.described_page(word & !LAST_ENTRY).is_some())
+            (memory.word(at))
+                .is_some_and(|word| memory.described_page(word & !LAST_ENTRY).is_some())
         };
         if !is_vector || span.start != first.start || fragment::is_in_scatterlist(at, is_page_at) {
             return Ok(());
         }
         let mut next = Some(first);
-        while let Some(room) = next.filter(|room| room.start < span.end && room.size() % SECTOR == 0)
+        while let Some(room) =
+            next.filter(|room| room.start < span.end && room.size() % SECTOR == 0)
         {
             self.follow_into_slab(room.start, at)?;
             next = self.room_at(room.end);

@@ -60,7 +60,8 @@ impl<F: PatternFile> Contents for F {
     fn render(detector: &Detector, out: &mut Text) -> Result {
         let accounts = detector.accounts()?;
         let list = F::list(&accounts).lock();
-        let result = (list.iter()).try_for_each(|pattern| line(out, format_args!("{}", Plain(pattern))));
+        let result =
+            (list.iter()).try_for_each(|pattern| line(out, format_args!("{}", Plain(pattern))));
         result
     }
 

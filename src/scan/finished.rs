@@ -20,7 +20,9 @@ pub(super) fn survey(walk: &Walk<'_>, holes: &mut Holes, set_apart: &mut List<us
         let object = walk.find(Space::Virtual, address);
         if let Some(object) = object.filter(|object| object.record.reach().is_some()) {
             set_apart.add(object.address)?;
-        } else if let Some((_, span)) = Cache::locate(address).filter(|_| !memory::is_kfence(address)) {
+        } else if let Some((_, span)) =
+            Cache::locate(address).filter(|_| !memory::is_kfence(address))
+        {
             holes.add(span)?;
         }
         task::pause()?;

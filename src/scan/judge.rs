@@ -62,7 +62,12 @@ pub(super) fn scan(ledger: &mut Ledger<'_>, rules: Rules, options: Options<'_>) 
 }
 
 /// Takes in what the first pass left white.
-fn observe<'a>(ledger: &mut Ledger<'a>, pass: &Pass<'_>, started: Stamp, mut exemptions: Exemptions<'_>) -> Result<Whites<'a>> {
+fn observe<'a>(
+    ledger: &mut Ledger<'a>,
+    pass: &Pass<'_>,
+    started: Stamp,
+    mut exemptions: Exemptions<'_>,
+) -> Result<Whites<'a>> {
     let (walk, judge) = (ledger.walk, ledger.judge());
     ledger.retain(&mut |object, history, _| {
         is_white(object) || {

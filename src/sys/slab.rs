@@ -50,7 +50,10 @@ impl Cache {
         let cache = Self::of_slab(&page)?;
         let offset = Pfn::at(address).address().checked_sub(first.address())?;
         let geometry = cache.shape()?.geometry(offset)?;
-        Some((cache, Span::new(geometry.containing(address)?, geometry.reach())))
+        Some((
+            cache,
+            Span::new(geometry.containing(address)?, geometry.reach()),
+        ))
     }
 
     pub(crate) fn all() -> impl Iterator<Item = Self> {

@@ -24,7 +24,7 @@ test_check_loads_the_detector_and_blames_only_the_command() {
 test_name_of_a_merged_cache_is_marked_as_shared() {
 	load_detector
 	use_fixture leaker
-	ctl 1 check -o "$TMP/report.json" -- sh -c "echo leak_from_caches >$FIXTURE/run"
+	ctl 1 check -o "$TMP/report.json" -- sh -c "echo leak_from_caches >/sys/kernel/debug/leaker/run"
 	assert_contains "$OUT" 'bytes, leaker_first [shared], task'
 	assert_contains "$OUT" 'bytes, leaker_alone, task'
 	assert_json '[.leaks[].objects[] | [.cache, .cache_shared]] | sort' \
@@ -53,13 +53,24 @@ test_blind_detector_cannot_pass() {
 	load_detector
 	ctl 0 check -- true
 	ctl 2 check -- sh -c "echo 1000000 >$PARAMETERS/min_size"
-	assert_contains "$ERR" 'missed a canary leak'
+	assert_contains "$ERR" 'missed a canary leak, which it did not track'
 	ctl 2 check -- touch "$TMP/ran"
 	assert_contains "$ERR" 'min_size=1000000'
 	[[ ! -e $TMP/ran ]] || fail 'the command ran with nobody watching'
 	set_parameter min_size 0
 	ctl 2 check -- sh -c "echo off >$KMEMLEAK"
 	assert_contains "$ERR" 'the detector is off'
+}
+
+test_check_says_what_hid_the_canary_and_blames_no_lost_event() {
+	load_detector
+	use_fixture leaker
+	step snoop 1 1
+	defer step snoop 1 0
+	ctl 2 check -- true
+	assert_matches "$ERR" 'missed a canary leak, as its address is in the variable snooped[^ ]* \[leaker\]'
+	assert_lacks "$OUT$ERR" 'events'
+	assert_lacks "$OUT$ERR" 'Some'
 }
 
 test_checks_at_the_same_time_ignore_each_others_canaries() {

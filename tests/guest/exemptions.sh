@@ -68,6 +68,8 @@ test_names_that_nfs_caches_are_exempt() {
 	mount -t tmpfs none "$TMP/served"
 	defer umount -l "$TMP/served"
 	touch "$TMP"/served/name{1..50}
+	mount -t tmpfs none /var/lib/nfs
+	touch /var/lib/nfs/{etab,rmtab}
 	mount -t nfsd none /proc/fs/nfsd
 	exportfs -o fsid=0,no_subtree_check,no_root_squash "127.0.0.1:$TMP/served"
 	rpc.mountd --no-nfs-version 3

@@ -40,11 +40,12 @@ test_network_namespaces_that_have_ended_hide_nothing() {
 	load_detector
 	use_fixture carrier
 	step watch_namespaces 1 1
-	defer step watch_namespaces 1 0
 	# unshare(CLONE_NEWNET). They end together.
 	perl -e 'for (1 .. 20) { syscall(272, 0x40000000) == 0 or die $!; open($open[$_], "<", "/proc/self/ns/net") or die }'
 	eventually 60 has_leaks 20
-	pause 3
+	# This waits for the rest of their ending.
+	step watch_namespaces 1 0
+	query audit >/dev/null
 	scan 2
 	assert_reported leak
 }

@@ -3,9 +3,10 @@
 //! `kmemleakctl check`.
 
 use super::report::ReportOptions;
+use super::why;
 use crate::detector::{self, Answer, Detector, Session};
 use crate::leaks::Report;
-use crate::model::Snapshot;
+use crate::model::{Address, Snapshot};
 use crate::output::Format;
 use crate::{Outcome, progress};
 use anyhow::{Context, Result, bail};
@@ -59,10 +60,34 @@ fn ensure_tracking_everything(detector: &Detector) -> Result<()> {
     Ok(())
 }
 
-/// The leaks since the mark, and whether a leak made on purpose was found among them.
+/// Says what holds a canary that an audit did not find.
+fn explain_miss(session: &mut Session<'_>, canary: Address) -> String {
+    let answer = progress::during("looking for what holds the canary", || {
+        session.ask(&format!("why {canary}"))
+    });
+    let answer = match answer {
+        Ok(answer) => answer,
+        Err(error) => return format!("and cannot say why ({error:#})"),
+    };
+    let is_leaked = answer.objects.first().is_some_and(|object| object.leaked);
+    let holders: Vec<_> = answer.links.iter().map(why::holder).collect();
+    if is_leaked || holders.is_empty() {
+        return "which something held only for a moment; check again".into();
+    }
+    format!(
+        "as its address is in {}; other leaks may be hidden in the same way",
+        holders.join(", then ")
+    )
+}
+
+/// The leaks since the mark. If a leak made on purpose is not among them, also the reason.
 ///
 /// The canary is planted only now, so that a command that scans for itself does not come upon it.
-fn audit(detector: &Detector, session: &mut Session<'_>, since: &str) -> Result<(Answer, bool)> {
+fn audit(
+    detector: &Detector,
+    session: &mut Session<'_>,
+    since: &str,
+) -> Result<(Answer, Option<String>)> {
     let mut cage = detector.session()?;
     let planted = match cage.ask("canary") {
         Err(error) if detector::errno(&error) == Some(libc::ENOENT) => Answer::default(),
@@ -71,14 +96,13 @@ fn audit(detector: &Detector, session: &mut Session<'_>, since: &str) -> Result<
     let answer = progress::during("scanning kernel memory", || {
         session.ask(&format!("audit {since}"))
     })?;
-    let Some(canary) = planted.objects.first() else {
-        return Ok((answer, false));
+    let is_found = |canary| answer.objects.iter().any(|object| object.address == canary);
+    let miss = match planted.objects.first() {
+        None => Some("which it did not track".into()),
+        Some(canary) if is_found(canary.address) => None,
+        Some(canary) => Some(explain_miss(session, canary.address)),
     };
-    let found = answer
-        .objects
-        .iter()
-        .any(|object| object.address == canary.address);
-    Ok((answer, found))
+    Ok((answer, miss))
 }
 
 /// Runs the command under watch. Reasons to doubt a clean result go into `doubts`.
@@ -88,17 +112,15 @@ fn watch(detector: &Detector, run: impl FnOnce(), doubts: &mut Vec<String>) -> R
     let before = detector.stats()?;
     let since = session.since_now()?;
     run();
-    let (answer, canary_found) = audit(detector, &mut session, &since).context("cannot tell")?;
+    let (answer, miss) = audit(detector, &mut session, &since).context("cannot tell")?;
 
-    if !canary_found {
-        doubts.push(format!("cannot tell: the detector missed a canary leak; see dmesg and {}.d/stats, and reload it", detector.name));
-    }
-    doubts.extend(
-        ensure_tracking_everything(detector)
-            .err()
-            .map(|error| format!("{error:#}")),
-    );
-    for (counter, rise) in detector.stats()?.losses_since(&before) {
+    doubts.extend(miss.map(|why| format!("cannot tell: the detector missed a canary leak, {why}")));
+    let filtered = ensure_tracking_everything(detector).err();
+    let is_filtered = filtered.is_some();
+    doubts.extend(filtered.map(|error| format!("{error:#}")));
+    let after = detector.stats()?;
+    let losses = after.losses_since(&before);
+    for &(counter, rise) in &losses {
         let remedy = match counter {
             "dropped_no_memory" => {
                 "raise max_metadata, or reload the detector with a larger pool_size"
@@ -112,7 +134,7 @@ fn watch(detector: &Detector, run: impl FnOnce(), doubts: &mut Vec<String>) -> R
     }
     // Losses from before the command do not bear on it.
     Ok(Snapshot {
-        inaccurate: !doubts.is_empty(),
+        inaccurate: is_filtered || !losses.is_empty(),
         ..answer.into_snapshot()
     })
 }

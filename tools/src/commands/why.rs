@@ -26,7 +26,7 @@ pub struct Options {
 }
 
 /// Names the place where a pointer is stored.
-fn holder(link: &Link) -> String {
+pub fn holder(link: &Link) -> String {
     let offset = link
         .offset
         .filter(|offset| *offset > 0)

@@ -99,7 +99,10 @@ fn a_bio_vec_holds_the_buffers_that_were_joined_in_it() {
 #[test]
 fn a_stale_entry_for_a_whole_page_holds_no_small_object() {
     let heap = &mut full_slab(256);
-    for words in [&bio_vec(SLABS, PAGE_SIZE)[..], &scatterlist(SLABS, PAGE_SIZE, 0)] {
+    for words in [
+        &bio_vec(SLABS, PAGE_SIZE)[..],
+        &scatterlist(SLABS, PAGE_SIZE, 0),
+    ] {
         assert!(held(heap, words).is_empty());
     }
 }
