@@ -93,8 +93,56 @@ processor() {
 	if [[ $kind == debug ]]; then echo max,la57=off; else echo max; fi
 }
 
+serve_root() {
+	local stage=$1 tools=$2 tries
+	rm -f "$tools/run/root.sock"
+	chroot "$tools" /usr/libexec/virtiofsd --socket-path=/run/root.sock --shared-dir=/guest \
+		--sandbox=chroot --cache=always --inode-file-handles=never --no-announce-submounts \
+		--rlimit-nofile="$(ulimit -Hn)" </dev/null >"$stage/virtiofsd.log" 2>&1 &
+	SERVICES+=($!)
+	for ((tries = 0; tries < 500; tries++)); do
+		[[ -S $tools/run/root.sock ]] && break
+		sleep 0.02
+	done
+	[[ -S $tools/run/root.sock ]] || die "virtiofsd did not start: $(<"$stage/virtiofsd.log")"
+}
+
+# On a busy host, an emulated CPU very rarely loses its timer early in a boot, and never goes on.
+end_if_stalled() {
+	local stage=$1 guest=$2
+	while sleep 1 && kill -0 "$guest" && [[ ! -e $stage/io/started ]]; do
+		if grep -q 'rcu: INFO: .* stall' "$stage/console"; then
+			touch "$stage/stalled"
+			kill "$guest"
+			return
+		fi
+	done
+}
+
+# boot_unattended STAGE TOOLS END_IF_STALLED QEMU...
+boot_unattended() {
+	local stage=$1 tools=$2 io=$1/io status=0
+	serve_root "$stage" "$tools"
+	timeout --foreground --kill-after=5 "$timeout" \
+		chroot "$tools" "${@:4}" -device virtserialport,chardev=input,name=stdin \
+		<&0 >/dev/null 2>"$stage/qemu.log" &
+	local guest=$! relays=()
+	SERVICES+=("$guest")
+	if [[ $3 == yes ]]; then
+		end_if_stalled "$stage" "$guest" </dev/null >/dev/null 2>&1 &
+		SERVICES+=($!)
+	fi
+	tail -c +1 -f -s 0.05 --pid="$guest" "$io/stdout" &
+	relays+=($!)
+	tail -c +1 -f -s 0.05 --pid="$guest" "$io/stderr" >&2 &
+	relays+=($!)
+	wait "$guest" || status=$?
+	wait "${relays[@]}" || true
+	return "$status"
+}
+
 run_guest() {
-	local stage=$1 root=$CACHE/root tools=$CACHE/root/.tools status=0 tries qemu
+	local stage=$1 root=$CACHE/root tools=$CACHE/root/.tools status=0 qemu
 	local io=$stage/io parameters="console=ttyS0 panic=-1 oops=panic no_timer_check loglevel=5"
 	mkdir "$io"
 	touch "$io/stdout" "$io/stderr" "$stage/console"
@@ -108,16 +156,6 @@ run_guest() {
 	share "$tools" "$stage" /stage
 	share "$tools" "$KERNEL_HOME" /kernel
 	assemble_guest "$stage" "$tools/guest" "$(working_directory)"
-
-	chroot "$tools" /usr/libexec/virtiofsd --socket-path=/run/root.sock --shared-dir=/guest \
-		--sandbox=chroot --cache=always --inode-file-handles=never --no-announce-submounts \
-		--rlimit-nofile="$(ulimit -Hn)" </dev/null >"$stage/virtiofsd.log" 2>&1 &
-	SERVICES+=($!)
-	for ((tries = 0; tries < 500; tries++)); do
-		[[ -S $tools/run/root.sock ]] && break
-		sleep 0.02
-	done
-	[[ -S $tools/run/root.sock ]] || die "virtiofsd did not start: $(<"$stage/virtiofsd.log")"
 
 	read -ra qemu <<<"qemu-system-x86_64 $(accelerator) -cpu $(processor)"
 	qemu+=(
@@ -138,21 +176,20 @@ run_guest() {
 
 	if ((${#command[@]} == 0)) && [[ -t 0 ]]; then
 		stty size >"$io/terminal"
+		serve_root "$stage" "$tools"
 		chroot "$tools" "${qemu[@]}" -device virtconsole,chardev=input || status=$?
 	else
 		# A terminal stays with the caller, so that Ctrl-C stops the guest.
 		[[ ! -t 0 && -e /dev/stdin ]] || exec </dev/null
-		timeout --foreground --kill-after=5 "$timeout" \
-			chroot "$tools" "${qemu[@]}" -device virtserialport,chardev=input,name=stdin \
-			<&0 >/dev/null 2>"$stage/qemu.log" &
-		local guest=$! relays=()
-		SERVICES+=("$guest")
-		tail -c +1 -f -s 0.05 --pid="$guest" "$io/stdout" &
-		relays+=($!)
-		tail -c +1 -f -s 0.05 --pid="$guest" "$io/stderr" >&2 &
-		relays+=($!)
-		wait "$guest" || status=$?
-		wait "${relays[@]}" || true
+		# An initrd may load modules, whose stalls must show.
+		boot_unattended "$stage" "$tools" "$([[ $initrd ]] && echo no || echo yes)" "${qemu[@]}" || status=$?
+		if [[ -e $stage/stalled ]]; then
+			say "The kernel stalled before it ran any program, so it is booted once more"
+			status=0
+			kill "${SERVICES[@]}" 2>/dev/null || true
+			wait "${SERVICES[@]}" || true
+			boot_unattended "$stage" "$tools" no "${qemu[@]}" || status=$?
+		fi
 	fi
 
 	[[ -z ${KMEMLEAK_CONSOLE:-} ]] || cp "$stage/console" "$KMEMLEAK_CONSOLE"

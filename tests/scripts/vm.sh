@@ -63,6 +63,13 @@ test_timeout_fails() {
 	assert_contains "$(<"$TMP/stderr")" "timed out after 2 s"
 }
 
+test_kernel_that_stalls_before_any_program_is_booted_once_more() {
+	# The kernel prints its command line, and then waits.
+	vm --append 'loglevel=7 rootdelay=2 note="rcu: INFO: a stall"' -- echo ran
+	assert_eq "$status $(<"$TMP/stdout")" "0 ran" "status and output"
+	assert_eq "$(grep -c 'booted once more' "$TMP/stderr")" 1 "second boots"
+}
+
 # assert_refused MESSAGE ARGUMENT...
 assert_refused() {
 	vm "${@:2}"
