@@ -104,7 +104,7 @@ variant() {
 }
 
 prepare_series() {
-	step "linux-$1" "$1" "Downloading Debian's $1 kernel and its source" install_series "$1"
+	step "linux-$1" "$1" "Downloading Debian's $1 kernel and its source" logged apt install_series "$1"
 }
 
 prepare_source() {
