@@ -72,6 +72,7 @@ test_poisoned_page_stops_verdicts_only_while_the_kernel_keeps_pointers_in_it() {
 # The image lies below 4 GiB and other allocations above, so its freed pages stay free.
 # memory: 4G
 # append: nokaslr
+# cpus: 1
 # boot: own
 test_page_that_was_once_part_of_the_kernels_image_is_a_root() {
 	assert_eq "$(measure take_page_from_image)" 1 "pages taken"
