@@ -88,7 +88,7 @@ fn chain<'a>(walk: &'a Walk<'_>, links: &[Link], object: Object<'a>) -> Result<L
         })?;
     }
     if steps.is_empty() {
-        // A stack, a sheaf or a module's memory, which scans take as referenced.
+        // A stack, a sheaf, a spare object or a module's memory, which scans take as referenced.
         steps.add(Step {
             holder: Holder::Decree,
             from: None,

@@ -201,7 +201,8 @@ impl Chunks {
                 cpu: cpu.number,
                 is_static: true,
             };
-            marker.root(skbs.spares(cpu.offset), holder)?;
+            let spares = skbs.spares(cpu.offset);
+            marker.root(spares.unwrap_or(skbs.array.moved(cpu.offset)), holder)?;
         }
         Ok(())
     }

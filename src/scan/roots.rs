@@ -109,6 +109,7 @@ impl Roots<'_> {
                 options.purpose != Purpose::Observe,
             )?;
         }
+        self.survey.finished.mark(marker, self.walk)?;
         sort(&mut harvest.in_doubt);
         Ok(harvest.in_doubt)
     }

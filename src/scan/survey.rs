@@ -6,9 +6,10 @@ use core::sync::atomic::AtomicU32;
 
 use kernel::prelude::*;
 
+use super::finished::Finished;
 use super::holes::{merge, Holes};
 use super::percpu::Chunks;
-use super::{batches, finished, slabs, stacks, vmap, Marker};
+use super::{batches, slabs, stacks, vmap, Marker};
 use crate::engine::mark::{Holder, Index, List as _, Region};
 use crate::engine::ranges::Span;
 use crate::engine::record::{Flags, Record};
@@ -59,6 +60,7 @@ pub(super) struct Survey<'a> {
     pub(super) vmap_area_cache: Option<Cache>,
     pub(super) chunks: Chunks,
     pub(super) spares: slabs::Spares,
+    pub(super) finished: Finished,
     pub(super) objects: usize,
 }
 
@@ -147,7 +149,7 @@ impl<'a> Survey<'a> {
         let chunks = Chunks::survey(walk.variables(), &mut holes)?;
         let mut set_apart = List::new();
         let spares = slabs::Spares::survey(walk, &mut holes, &mut set_apart)?;
-        finished::survey(walk, &mut holes, &mut set_apart)?;
+        let finished = Finished::survey(walk, &mut holes, &mut set_apart)?;
         batches::survey(walk.variables(), &mut holes)?;
         slabs::survey_kfence(walk.variables(), &mut holes)?;
         stacks::survey(walk, &mut holes, &mut set_apart)?;
@@ -165,6 +167,7 @@ impl<'a> Survey<'a> {
             vmap_area_cache,
             chunks,
             spares,
+            finished,
             objects,
         })
     }

@@ -16,17 +16,32 @@ use super::{cpu, glue};
 use crate::engine::ranges::Span;
 use crate::engine::WORD;
 
-/// An address in each such object.
-pub(crate) fn all(variables: &Variables) -> impl Iterator<Item = usize> {
+/// One such object.
+#[derive(Clone, Copy)]
+pub(crate) struct Waiting {
+    /// An address in it.
+    pub(crate) address: usize,
+    /// Where it points to the next, if it is on a list.
+    pub(crate) link: Option<usize>,
+}
+
+pub(crate) fn all(variables: &Variables) -> impl Iterator<Item = Waiting> {
+    let linked_at = |offset: Option<usize>| {
+        move |address: usize| Waiting {
+            address,
+            link: offset.map(|offset| address.wrapping_add(offset)),
+        }
+    };
     let skbs = SkbCache::find(variables).into_iter().flat_map(|cache| {
-        cpu::possible().flat_map(move |cpu| {
-            let Span { start, end } = cache.spares(cpu.offset);
-            (start..end).step_by(WORD).filter_map(peek)
-        })
+        cpu::possible()
+            .filter_map(move |cpu| cache.spares(cpu.offset))
+            .flat_map(|Span { start, end }| (start..end).step_by(WORD).filter_map(peek))
     });
     let namespaces = variables.ended_namespaces.into_iter().flat_map(namespaces);
-    skbs.chain(bio_sets().flat_map(spare_bios))
-        .chain(namespaces)
+    let bios = bio_sets().flat_map(spare_bios);
+    (skbs.map(linked_at(None)))
+        .chain(bios.map(linked_at(Some(BIO_NEXT))))
+        .chain(namespaces.map(linked_at(Some(NET_DEFERRED_LINK))))
 }
 
 /// The network stack's per-CPU array of spare `sk_buff`s. Beyond its count, it still points to
@@ -48,9 +63,9 @@ impl SkbCache {
     }
 
     /// The part of the array that is in use, on the CPU with this offset.
-    pub(crate) fn spares(self, offset: usize) -> Span {
-        let count = peek_u32(self.count.wrapping_add(offset)).unwrap_or(0) as usize;
-        Span::new(self.array.start, self.array.size().min(count * WORD)).moved(offset)
+    pub(crate) fn spares(self, offset: usize) -> Option<Span> {
+        let count = peek_u32(self.count.wrapping_add(offset))? as usize;
+        Some(Span::new(self.array.start, self.array.size().min(count * WORD)).moved(offset))
     }
 }
 

@@ -32,6 +32,14 @@ test_spares_that_are_older_than_the_detector_hide_nothing() {
 	assert_reported leak
 }
 
+test_bio_that_is_reused_in_mid_scan_holds() {
+	load_detector
+	use_fixture carrier
+	taskset -p -c 1 $BASHPID
+	step in_bio_reused_in_mid_scan
+	assert_contains "$(query "why $(addresses live)")" '"leaked":false'
+}
+
 has_leaks() {
 	(($(addresses leak | wc -l) == $1))
 }
