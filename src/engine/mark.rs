@@ -510,7 +510,8 @@ impl<M: Memory> Shader<'_, M> {
             (memory.word(at))
                 .is_some_and(|word| memory.described_page(word & !LAST_ENTRY).is_some())
         };
-        if !is_vector || span.start != first.start || fragment::is_in_scatterlist(at, is_page_at) {
+        let is_joined = is_vector && span.start == first.start && span.size() % SECTOR == 0;
+        if !is_joined || fragment::is_in_scatterlist(at, is_page_at) {
             return Ok(());
         }
         let mut next = Some(first);

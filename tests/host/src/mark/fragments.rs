@@ -97,6 +97,11 @@ fn a_bio_vec_holds_the_buffers_that_were_joined_in_it() {
 }
 
 #[test]
+fn a_length_that_is_not_whole_sectors_joins_nothing() {
+    assert!(held(&mut full_slab(512), &bio_vec(SLABS, 3000)).is_empty());
+}
+
+#[test]
 fn a_stale_entry_for_a_whole_page_holds_no_small_object() {
     let heap = &mut full_slab(256);
     for words in [
