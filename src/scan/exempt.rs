@@ -23,8 +23,9 @@ pub(crate) fn built_in_exemptions() -> Result<Patterns> {
         // compiler may inline the functions that allocate it into the last.
         "*_page_ext",
         "page_ext_callback",
-        // ACPICA declares that its operands never leak.
-        "acpi_ut_allocate_object_desc_dbg<acpi_ut_create_internal_object_dbg",
+        // ACPICA declares that its operands never leak. The first may be inlined into the second.
+        "acpi_ut_allocate_object_desc_dbg",
+        "acpi_ut_create_internal_object_dbg",
     ])
 }
 

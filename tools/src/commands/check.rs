@@ -72,7 +72,7 @@ fn explain_miss(session: &mut Session<'_>, canary: Address) -> String {
     let is_leaked = answer.objects.first().is_some_and(|object| object.leaked);
     let holders: Vec<_> = answer.links.iter().map(why::holder).collect();
     if is_leaked || holders.is_empty() {
-        return "which something held only for a moment; check again".into();
+        return "which an exemption covers or something held only for a moment".into();
     }
     format!(
         "as its address is in {}; other leaks may be hidden in the same way",
