@@ -188,6 +188,7 @@ run_guest() {
 			status=0
 			kill "${SERVICES[@]}" 2>/dev/null || true
 			wait "${SERVICES[@]}" || true
+			SERVICES=()
 			boot_unattended "$stage" "$tools" no "${qemu[@]}" || status=$?
 		fi
 	fi
