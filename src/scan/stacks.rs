@@ -62,6 +62,9 @@ pub(super) fn mark(marker: &mut Marker<'_>, unwinder: &Unwinder, is_final: bool)
         let holder = Holder::Task { pid: task.pid };
         let live = if task.stack == own {
             caller_frames(unwinder, own)
+        } else if task.is_idle_kthreadd {
+            // A saved register still has its last request, whose slot goes to the next `kmalloc`.
+            continue;
         } else if task.activity == Activity::InUserMode
             || task.activity == Activity::Isolated && !is_final
         {

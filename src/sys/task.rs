@@ -114,6 +114,9 @@ pub(crate) fn wipe_stack() {
     unsafe { glue::kml_wipe_stack() };
 }
 
+/// Boot starts it straight after `init`.
+const KTHREADD: i32 = 2;
+
 /// A task, as it was a moment ago.
 pub(crate) struct Task {
     pub(crate) pid: i32,
@@ -123,6 +126,8 @@ pub(crate) struct Task {
     /// Its stack pointer when it last switched out.
     pub(crate) sp: usize,
     pub(crate) activity: Activity,
+    /// It is `kthreadd`, waiting for a request. That is its only interruptible sleep.
+    pub(crate) is_idle_kthreadd: bool,
     cpu: i32,
 }
 
@@ -174,6 +179,9 @@ impl Task {
             stack: Span::new(task.stack, if task.stack == 0 { 0 } else { THREAD_SIZE }),
             sp: task.sp,
             activity: Activity::of(&task),
+            is_idle_kthreadd: task.pid == KTHREADD
+                && task.is_kernel_thread
+                && task.is_interruptible,
             cpu: task.cpu,
         })
     }

@@ -64,6 +64,15 @@ test_leak_is_reported_by_the_second_scan_and_logged_once() {
 		"$DETECTOR: 3 new suspected memory leaks (see /sys/kernel/debug/$DETECTOR)"
 }
 
+test_request_that_kthreadd_has_served_hides_nothing() {
+	load_detector
+	use_fixture leaker
+	step hold
+	step leak_after_new_thread
+	scan 2
+	assert_reported leak
+}
+
 test_record_has_the_format_of_linux() {
 	local nl=$'\n' frames=$'(    [^ \n]+\\+0x[0-9a-f]+/0x[0-9a-f]+( \\[[a-z_]+\\])?\n)+'
 	load_detector

@@ -173,6 +173,8 @@ bool kml_next_task(int from_pid, struct kml_task *task)
 					     task_cpu(found) == task->cpu;
 			task->in_guest = READ_ONCE(found->flags) & PF_VCPU;
 		}
+		task->is_kernel_thread = READ_ONCE(found->flags) & PF_KTHREAD;
+		task->is_interruptible = READ_ONCE(found->__state) == TASK_INTERRUPTIBLE;
 		task->stack = (unsigned long)READ_ONCE(found->stack);
 		task->sp = saved_sp(found);
 		strscpy(task->comm, found->comm);

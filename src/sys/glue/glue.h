@@ -36,6 +36,8 @@ struct kml_task {
 	unsigned long stack;
 	unsigned long sp;	/* where it last switched out */
 	char comm[16];
+	_Bool is_kernel_thread;
+	_Bool is_interruptible;
 	/* While it is running: */
 	_Bool is_isolated;	/* its CPU is set aside, or has no tick */
 	_Bool in_user_mode;	/* known only on a CPU without a tick */
