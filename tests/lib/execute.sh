@@ -20,7 +20,7 @@ run_cargo_tests() {
 	local status=0 line before
 	before=$(wc -l <"$scratch/failed")
 	say "Running the host tests"
-	scripts/toolchain cargo test --workspace --locked --no-fail-fast >"$scratch/cargo" 2>&1 || status=$?
+	stoppable scripts/toolchain cargo test --workspace --locked --no-fail-fast >"$scratch/cargo" 2>&1 || status=$?
 	while IFS= read -r line; do
 		[[ $line =~ ^test\ (.+)\ \.\.\.\ (ok|FAILED|ignored) ]] || continue
 		if [[ ${BASH_REMATCH[2]} == ok ]]; then
@@ -115,8 +115,12 @@ run_boot() {
 	fi
 }
 
+# run_plan [FUNCTION]: that runs first, as one of the --jobs.
 run_plan() {
-	local index running=0
+	local index running=$#
+	if (($#)); then
+		"$1" &
+	fi
 	for index in "${!BOOTS[@]}"; do
 		if ((running == jobs)); then
 			wait -n || failed "tests/run runs each boot"
