@@ -15,7 +15,7 @@ poison() {
 	logged "Memory failure: $(printf %#x "$1")" || fail "the kernel took no notice"
 }
 
-# assert_no_verdict FRAME
+# assert_no_verdict FRAME_REGEX
 assert_no_verdict() {
 	local before
 	before=$(statistic scans)
@@ -26,7 +26,7 @@ assert_no_verdict() {
 	assert_fails 'Input/output error' send scan
 	assert_eq "$(statistic scans) $(statistic scans_inconclusive)" "$before 3" "scans, and inconclusive ones"
 	assert_at_least "$(statistic unreadable_roots)" 3 "roots that could not be read"
-	assert_eq "$(statistic last_unreadable_pfn)" "$1"
+	assert_matches "$(statistic last_unreadable_pfn)" "^($1)\$"
 	assert_logged_once 'scans give no verdict'
 	assert_fails 'Input/output error' query why "$(addresses live)"
 	ctl 2 report
@@ -54,9 +54,10 @@ test_root_that_is_out_of_the_direct_map_stops_verdicts_until_it_is_back() {
 
 # boot: own
 test_poisoned_page_stops_verdicts_only_while_the_kernel_keeps_pointers_in_it() {
-	local frame
+	local frame free
 	load_detector verbose=1
-	poison "$(measure find_free_page)"
+	free=$(measure find_free_page)
+	poison "$free"
 	# MADV_HWPOISON, on a page of a process, which the kernel then kills.
 	# shellcheck disable=SC2016 # Perl expands these
 	perl -e '$page = syscall(9, 0, 4096, 3, 0x8022, -1, 0); syscall(28, $page, 4096, 100) ' || true
@@ -66,7 +67,8 @@ test_poisoned_page_stops_verdicts_only_while_the_kernel_keeps_pointers_in_it() {
 
 	frame=$(measure hold_in_page)
 	poison "$frame"
-	assert_no_verdict "$frame"
+	# The retired free page now passes for one in use too, and a scan may come to either last.
+	assert_no_verdict "$frame|$free"
 }
 
 # The image lies below 4 GiB and other allocations above, so its freed pages stay free.
