@@ -81,6 +81,7 @@ test_record_has_the_format_of_linux() {
 	step leak 1 64
 	step leak_percpu 1 16
 	scan 2
+	assert_reported leak percpu
 	local pid=$BASHPID task expected
 	task="  comm \"$(</proc/$pid/comm)\", pid $pid, jiffies [0-9]+$nl"
 	local backtrace="  backtrace \\(crc [0-9a-f]+\\):$nl$frames"
