@@ -54,6 +54,8 @@ pub(crate) trait Memory {
     fn word(&self, address: usize) -> Option<usize>;
     /// The address of the page whose descriptor `pointer` points to, if it does.
     fn described_page(&self, pointer: usize) -> Option<usize>;
+    /// Whether the word `at` is part of a page's descriptor.
+    fn is_in_descriptor(&self, at: usize) -> bool;
     /// Whether the word `at` is the vmalloc allocator's own note of `area`.
     fn is_bookkeeping(&self, at: usize, area: Span) -> bool;
     /// Called between small amounts of work, to yield or to give up.
@@ -493,6 +495,10 @@ impl<M: Memory> Shader<'_, M> {
     /// The word `at` points to the descriptor of `page`; see [`fragment`].
     #[inline(never)]
     fn follow_page(&mut self, page: usize, is_last: bool, at: usize) -> Result<(), M::Error> {
+        // Descriptors link to one another, and a slab's may keep a count beside its link.
+        if self.memory.is_in_descriptor(at) {
+            return Ok(());
+        }
         let pair = self.memory.word(at.wrapping_add(WORD)).unwrap_or(0);
         fragment::readings(page, is_last, pair)
             .try_for_each(|fragment| self.follow_fragment(fragment, at))

@@ -143,6 +143,10 @@ impl Memory for Machine<'_> {
             .then(|| pfn.address())
     }
 
+    fn is_in_descriptor(&self, at: usize) -> bool {
+        Pfn::described_at(at) < Pfn::at(memory::direct_map().end)
+    }
+
     fn is_bookkeeping(&self, at: usize, area: Span) -> bool {
         vmap::is_bookkeeping(at, area)
     }

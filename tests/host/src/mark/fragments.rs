@@ -47,8 +47,12 @@ fn bio_vec(address: usize, length: usize) -> [usize; 2] {
 
 /// The numbers of the objects that a root with these words holds.
 fn held(heap: &mut Heap, words: &[usize]) -> Vec<usize> {
-    heap.roots = vec![Span::new(ROOTS, size_of_val(words))];
-    heap.words = (ROOTS..).step_by(WORD).zip(words.iter().copied()).collect();
+    held_at(heap, ROOTS, words)
+}
+
+fn held_at(heap: &mut Heap, at: usize, words: &[usize]) -> Vec<usize> {
+    heap.roots = vec![Span::new(at, size_of_val(words))];
+    heap.words = (at..).step_by(WORD).zip(words.iter().copied()).collect();
     let numbered = reached(heap).into_iter().enumerate();
     numbered
         .filter_map(|(number, is_reached)| is_reached.then_some(number))
@@ -118,4 +122,11 @@ fn a_bare_pointer_to_a_page_holds_nothing() {
     assert!(held(heap, &[page, page + DESCRIPTOR_SIZE, 0]).is_empty());
     assert!(held(heap, &[page + WORD, pair(0, 64)]).is_empty());
     assert_eq!(held(heap, &[page, pair(0, 64)]), [0]);
+}
+
+#[test]
+fn a_link_between_descriptors_holds_nothing() {
+    let (heap, words) = (&mut full_slab(512), [descriptor(SLABS), 2]);
+    assert_eq!(held(heap, &words), [0]);
+    assert!(held_at(heap, DESCRIPTORS + 2 * WORD, &words).is_empty());
 }

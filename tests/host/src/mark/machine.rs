@@ -139,6 +139,10 @@ impl Memory for Machine<'_> {
             .then(|| DIRECT_MAP + offset / DESCRIPTOR_SIZE * PAGE_SIZE)
     }
 
+    fn is_in_descriptor(&self, at: usize) -> bool {
+        self.described_page(at & !(DESCRIPTOR_SIZE - 1)).is_some()
+    }
+
     fn is_bookkeeping(&self, at: usize, _area: Span) -> bool {
         self.heap.bookkeeping.contains(&at)
     }
