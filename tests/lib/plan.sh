@@ -114,7 +114,8 @@ plan_file() {
 
 make_plan() {
 	local file name
-	for file in ${TEST_FILES:-tests/guest/*.sh tests/scripts/*.sh}; do
+	# The host's tests take longest, so they go first and leave no core waiting at the end.
+	for file in ${TEST_FILES:-tests/scripts/*.sh tests/guest/*.sh}; do
 		[[ ! -f $file ]] || plan_file "$file"
 	done
 	for name in "${names[@]}"; do
