@@ -48,7 +48,8 @@ quiet_cmd_cfg = GEN     $@
 $(obj)/features.cfg: $(obj)/features.h FORCE
 	$(call if_changed,cfg)
 
-bindgen-flags := --use-core --no-layout-tests --no-doc-comments --with-derive-default \
+# Not every machine has rustfmt, and the output must be the same on all.
+bindgen-flags := --formatter none --use-core --no-layout-tests --no-doc-comments --with-derive-default \
 	$(if $(shell $(BINDGEN) --version | grep ' 0\.\(6[0-9]\|70\)\.'),,--rust-target 1.85)
 
 quiet_cmd_glue = BINDGEN $@

@@ -85,7 +85,7 @@ quiet_cmd_bindings = BINDGEN $@
 	$(filter -D% -std=% -fms-% -funsigned-char -fshort-wchar,$(KBUILD_CPPFLAGS) $(KBUILD_CFLAGS)) \
 	$(if $(filter -fms-%,$(KBUILD_CFLAGS)),-fms-extensions) \
 	-DMODULE -D__BINDGEN__ -DKBUILD_MODNAME='"bindings"' -fno-builtin -w && \
-	sed -i 's/RUST_CONST_//' $@
+	sed -i 's/RUST_CONST_//g' $@
 $(runtime)/bindings.rs: $(src)/runtime/bindings.h FORCE
 	$(call if_changed_dep,bindings)
 
