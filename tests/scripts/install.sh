@@ -120,7 +120,7 @@ test_a_leak_in_a_driver_of_ones_own_is_found_with_its_line() {
 			"MODULE_LICENSE(\"GPL\");" >mine.c
 		make -C "/lib/modules/$(uname -r)/build" M="$PWD" modules'
 	machine boot packages --timeout 600 -- bash -c 'cd /var/home/driver
-		modprobe kmemleak min_age_ms=0; insmod mine.ko; kmemleakctl report; echo "status: $?."' >"$TMP/output"
+		modprobe kmemleak min_age_ms=0; insmod mine.ko; kmemleakctl report --debug-info .; echo "status: $?."' >"$TMP/output"
 	assert_matches "$(<"$TMP/output")" 'mine\.c:4 in mine_init'
 	assert_contains "$(<"$TMP/output")" "status: 1."
 }
@@ -138,7 +138,7 @@ test_cargo_installs_the_tool_from_git() {
 	# Only the crates that it depends on are taken from the earlier build.
 	machine run source "export CARGO_TARGET_DIR=~/kmemleak-rs/build/cargo
 		(cd kmemleak-rs; cargo clean --release --package kmemleakctl)
-		$(documented "From a clone" 2 | sed 's|URL|"file://$HOME/kmemleak-rs"|')"
+		$(documented "From a clone" 3 | sed 's|URL|"file://$HOME/kmemleak-rs"|')"
 	machine boot source --timeout 600 -- bash -c '
 		insmod /var/home/kmemleak-rs/build/kmemleak.ko
 		/var/home/.cargo/bin/kmemleakctl check -- insmod /var/home/kmemleak-rs/build/samples/kmemleak-test.ko
