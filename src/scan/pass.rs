@@ -16,8 +16,8 @@ use crate::budget::{self, Claim};
 use crate::engine::mark::{Gray, Link, List as _};
 use crate::engine::record::{Record, Summary};
 use crate::store::{Marking, Object, Space, Walk};
-use crate::sys::crew;
 use crate::sys::private::{self, Capped, List};
+use crate::sys::{crew, memory, read};
 
 /// A pass in which everything that the roots lead to has been reached.
 pub(super) struct Pass<'a> {
@@ -130,8 +130,10 @@ impl Pass<'_> {
         Err(ENOMEM)
     }
 
+    /// Whether the allocator holds it as free. KFENCE has no list to read, but unmaps such objects.
     pub(super) fn is_in_doubt(&self, object: &Object<'_>) -> bool {
         self.in_doubt.binary_search(&object.address).is_ok()
+            || memory::is_kfence(object.address) && read::peek(object.address).is_none()
     }
 
     pub(super) fn objects(&self) -> usize {
