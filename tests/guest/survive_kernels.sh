@@ -51,6 +51,21 @@ test_objects_in_kfence_are_judged_and_followed() {
 	assert_unharmed
 }
 
+# append: kfence.sample_interval=3000
+test_free_in_kfence_that_no_hook_saw_is_not_reported() {
+	use_fixture strain
+	load_detector verbose=1
+	write_to /sys/module/kfence/parameters/sample_interval 4
+	pause 3.5
+	strain make_doomed
+	write_to /sys/module/kfence/parameters/sample_interval 3000
+	strain free_in_bulk_unseen
+	grep -A40 'cache=strain_unseen' /sys/kernel/debug/kfence/objects >"$TMP/objects"
+	assert_contains "$(<"$TMP/objects")" free_in_bulk
+	scan 3
+	assert_no_false_report
+}
+
 # Fails unless KFENCE took the vmap_area of one of the leaks so far.
 leak_an_area() {
 	write_to /sys/module/kfence/parameters/burst 16
