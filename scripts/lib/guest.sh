@@ -10,8 +10,12 @@
 
 SERVICES=()
 
-stop_guest() {
+stop_services() {
 	((${#SERVICES[@]} == 0)) || kill "${SERVICES[@]}" 2>/dev/null || true
+}
+
+stop_guest() {
+	stop_services
 	umount --lazy "$CACHE/root" 2>/dev/null || true
 }
 
@@ -119,16 +123,17 @@ end_if_stalled() {
 	done
 }
 
-# boot_unattended STAGE TOOLS END_IF_STALLED QEMU...
+# boot_unattended STAGE TOOLS QEMU...
 boot_unattended() {
 	local stage=$1 tools=$2 io=$1/io status=0
 	serve_root "$stage" "$tools"
 	timeout --foreground --kill-after=5 "$timeout" \
-		chroot "$tools" "${@:4}" -device virtserialport,chardev=input,name=stdin \
+		chroot "$tools" "${@:3}" -device virtserialport,chardev=input,name=stdin \
 		<&0 >/dev/null 2>"$stage/qemu.log" &
 	local guest=$! relays=()
 	SERVICES+=("$guest")
-	if [[ $3 == yes ]]; then
+	# An initrd may load modules, whose stalls must show. So must a second stall.
+	if [[ -z $initrd && ! -e $stage/stalled ]]; then
 		end_if_stalled "$stage" "$guest" </dev/null >/dev/null 2>&1 &
 		SERVICES+=($!)
 	fi
@@ -181,15 +186,14 @@ run_guest() {
 	else
 		# A terminal stays with the caller, so that Ctrl-C stops the guest.
 		[[ ! -t 0 && -e /dev/stdin ]] || exec </dev/null
-		# An initrd may load modules, whose stalls must show.
-		boot_unattended "$stage" "$tools" "$([[ $initrd ]] && echo no || echo yes)" "${qemu[@]}" || status=$?
+		boot_unattended "$stage" "$tools" "${qemu[@]}" || status=$?
 		if [[ -e $stage/stalled ]]; then
 			say "The kernel stalled before it ran any program, so it is booted once more"
 			status=0
-			kill "${SERVICES[@]}" 2>/dev/null || true
+			stop_services
 			wait "${SERVICES[@]}" || true
 			SERVICES=()
-			boot_unattended "$stage" "$tools" no "${qemu[@]}" || status=$?
+			boot_unattended "$stage" "$tools" "${qemu[@]}" || status=$?
 		fi
 	fi
 
