@@ -139,10 +139,10 @@ impl Memory for Machine<'_> {
     #[inline(always)]
     fn described_page(&self, pointer: usize) -> Option<usize> {
         let pfn = Pfn::described_at(pointer);
-        (pfn < Pfn::at(memory::direct_map().end) && pfn.descriptor() == pointer)
-            .then(|| pfn.address())
+        (self.is_in_descriptor(pointer) && pfn.descriptor() == pointer).then(|| pfn.address())
     }
 
+    #[inline(always)]
     fn is_in_descriptor(&self, at: usize) -> bool {
         Pfn::described_at(at) < Pfn::at(memory::direct_map().end)
     }
