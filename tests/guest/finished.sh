@@ -38,6 +38,8 @@ test_bio_that_is_reused_in_mid_scan_holds() {
 	taskset -p -c 1 $BASHPID
 	step in_bio_reused_in_mid_scan
 	assert_contains "$(query "why $(addresses live)")" '"leaked":false'
+	scan 2
+	assert_reported leak
 }
 
 has_leaks() {

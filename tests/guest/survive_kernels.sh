@@ -55,15 +55,19 @@ test_objects_in_kfence_are_judged_and_followed() {
 test_free_in_kfence_that_no_hook_saw_is_not_reported() {
 	use_fixture strain
 	load_detector verbose=1
+	# A new interval starts when the old one ends. A burst takes in each kind of the step's objects.
 	write_to /sys/module/kfence/parameters/sample_interval 4
 	pause 3.5
+	write_to /sys/module/kfence/parameters/burst 16
 	strain make_doomed
+	write_to /sys/module/kfence/parameters/burst 0
 	write_to /sys/module/kfence/parameters/sample_interval 3000
 	strain free_in_bulk_unseen
 	grep -A40 'cache=strain_unseen' /sys/kernel/debug/kfence/objects >"$TMP/objects"
 	assert_contains "$(<"$TMP/objects")" free_in_bulk
 	scan 3
 	assert_no_false_report
+	assert_unharmed
 }
 
 # Fails unless KFENCE took the vmap_area of one of the leaks so far.
