@@ -111,7 +111,7 @@ test_allocation_that_the_tracer_skipped_is_counted_logged_and_marks_the_accounts
 	defer stop_tracers
 	echo 'strain_descend*' >$TRACING/set_ftrace_filter
 	echo function_graph >$TRACING/current_tracer
-	strain allocate_at_every_depth
+	strain allocate_unseen
 	stop_tracers
 	assert_contains "$(query mark)" '"accurate":false'
 	assert_contains "$(</proc/allocinfo)" accurate:no
