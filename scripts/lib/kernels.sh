@@ -10,25 +10,38 @@
 # More fragments of configuration, for a kernel that is built here.
 CONFIGS=()
 
-# Debian drops old versions, so take the newest signed kernel of the series
-# whose source is there too, and record which one that was.
-install_series() {
+# versions_of PACKAGE: those that can be installed, newest last.
+versions_of() {
+	in_sysroot apt-cache madison "$1" | awk '{ print $3 }' | sort -V
+}
+
+# newest_signed SERIES: prints a release, and then its packages.
+#
+# Debian drops old versions, and signs a new one some days after its headers have come.
+newest_signed() {
 	local series=$1 release version images
-	in_sysroot apt-get update
 	while read -r release; do
-		version=$(in_sysroot apt-cache show "linux-headers-$release" | sed -n 's/^Version: //p' | sort -V | tail -n1)
-		if in_sysroot apt-cache madison "linux-source-$series" | grep -F " $version "; then
-			images=("linux-"{binary,modules}"-$release")
-			[[ $(in_sysroot apt-cache pkgnames "${images[0]}") ]] || images=("linux-image-$release")
-			# Guests boot without an initramfs.
-			INITRD=No apt_install "${images[@]}" "linux-headers-$release" "linux-source-$series=$version"
-			mkdir -p "$CACHE/linux-$series"
-			echo "$release" >"$CACHE/linux-$series/release"
+		images=("linux-"{binary,modules}"-$release")
+		[[ $(versions_of "${images[0]}") ]] || images=("linux-image-$release")
+		version=$(versions_of "${images[0]}" | tail -n1)
+		if [[ $version ]] && grep -qxF "$version" <(versions_of "linux-source-$series"); then
+			echo "$release ${images[*]} linux-headers-$release linux-source-$series=$version"
 			return
 		fi
 	done < <(in_sysroot apt-cache pkgnames "linux-headers-$series." |
 		sed -n 's/^linux-headers-\(.*+deb[0-9]*-amd64\)$/\1/p' | sort -rV)
 	die "Debian $SUITE and its backports have no signed $series kernel with headers; --tree takes its source"
+}
+
+install_series() {
+	local series=$1 choice packages
+	in_sysroot apt-get update
+	choice=$(newest_signed "$series")
+	read -ra packages <<<"${choice#* }"
+	# Guests boot without an initramfs.
+	INITRD=No apt_install "${packages[@]}"
+	mkdir -p "$CACHE/linux-$series"
+	echo "${choice%% *}" >"$CACHE/linux-$series/release"
 }
 
 unpack_source() {

@@ -109,3 +109,28 @@ test_demo_shows_the_samples_leaks_and_the_real_one() {
 	assert_eq "$(grep -c '^unreferenced object' "$TMP/stdout")" 15 records
 	assert_eq "$(grep -c ' phram_setup+' "$TMP/stdout")" 1 "records from phram"
 }
+
+# choose_kernel SERIES NAME=VERSION...: from an archive that has just those packages.
+# shellcheck disable=SC2317 # the library calls it
+choose_kernel() (
+	local archive=("${@:2}") SUITE=trixie
+	. scripts/lib/common.sh
+	. scripts/lib/kernels.sh
+	in_sysroot() {
+		printf '%s\n' "${archive[@]}" | awk -F= -v verb="$2" -v name="$3" '
+			verb == "pkgnames" && index($1, name) == 1 { print $1 }
+			verb == "madison" && $1 == name { print $1 " | " $2 " | main" }'
+	}
+	newest_signed "$1"
+)
+
+test_newest_kernel_is_passed_over_until_it_is_signed() {
+	local old=7.3.4+deb13-amd64 new=7.3.10+deb13-amd64
+	local archive=("linux-"{headers,binary,image}"-$old=7.3.4-1" linux-source-7.3=7.3.{4,10}-1
+		"linux-"{headers,modules,binary-unsigned}"-$new=7.3.10-1")
+	assert_eq "$(choose_kernel 7.3 "${archive[@]}")" \
+		"$old linux-binary-$old linux-modules-$old linux-headers-$old linux-source-7.3=7.3.4-1"
+	assert_eq "$(choose_kernel 7.3 "${archive[@]}" "linux-image-$new=7.3.10-1")" \
+		"$new linux-image-$new linux-headers-$new linux-source-7.3=7.3.10-1"
+	assert_fails 'no signed 7.3 kernel' choose_kernel 7.3 "${archive[@]:3}"
+}
