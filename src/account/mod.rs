@@ -5,6 +5,7 @@
 //! An answer is copied out of the store during a walk, symbols and all, so it can be read at
 //! leisure while the store moves on.
 
+mod audit;
 mod catalog;
 mod departures;
 mod holders;
@@ -19,7 +20,7 @@ use kernel::sync::{new_mutex, Arc, Mutex};
 pub(crate) use self::catalog::{CacheName, Catalog, Frame, TextId};
 pub(crate) use self::departures::Verdicts;
 pub(crate) use self::holders::{Place, Pointer};
-pub(crate) use self::listing::{admits, Listing};
+pub(crate) use self::listing::Listing;
 pub(crate) use self::usage::{Site, Usage};
 use crate::engine::pace::Pace;
 use crate::scan::{self, Patterns, Scanner};

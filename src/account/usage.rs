@@ -6,7 +6,8 @@ use core::sync::atomic::{AtomicU64, Ordering};
 
 use kernel::prelude::{Result, GFP_KERNEL};
 
-use super::{admits, Accounts, CacheName, Catalog, Frame, Listing};
+use super::listing::admits;
+use super::{Accounts, CacheName, Catalog, Frame, Listing};
 use crate::engine::mark::List as _;
 use crate::engine::record::{Flags, StackId};
 use crate::engine::report::Kind;

@@ -8,12 +8,12 @@ use kernel::prelude::*;
 use kernel::sync::Arc;
 
 use super::{json, quote};
-use crate::account::{admits, Accounts, Listing};
+use crate::account::{Accounts, Listing};
 use crate::detector::Detector;
 use crate::engine::record::Stamp;
-use crate::engine::request::{Filter, Request};
-use crate::scan::{self, Canary};
-use crate::store::{Object, Space};
+use crate::engine::request::Request;
+use crate::scan::{Canary, Plugs};
+use crate::store::Space;
 use crate::sys::file::{File, Output};
 use crate::sys::watch::ModuleName;
 use crate::sys::{clock, complain};
@@ -30,6 +30,7 @@ pub(super) struct Query {
     detector: Arc<Detector>,
     answer: Option<Answer>,
     canary: Option<Canary>,
+    plugs: Option<Plugs>,
 }
 
 impl Query {
@@ -39,7 +40,13 @@ impl Query {
         let listing = match request {
             Request::Leaks => self.detector.report(true)?,
             Request::Mark => accounts().map(|_| Listing::default())?,
-            Request::Audit(filter) => audit(&*accounts()?, filter)?,
+            Request::Audit(filter) => accounts()?.audit(filter)?,
+            Request::Check(filter) => accounts()?.check(filter)?,
+            Request::Plug => {
+                self.plugs = None;
+                self.plugs = Some(accounts()?.scanner.session()?.plug()?);
+                Listing::default()
+            }
             Request::Canary => {
                 let accounts = accounts()?;
                 let address = self.canary.insert(Canary::new()?).address();
@@ -60,19 +67,13 @@ impl Query {
             listing,
             time: clock::now(),
             is_mark: request == Request::Mark,
-            is_judged: matches!(request, Request::Why(_) | Request::Module(_)),
+            is_judged: matches!(
+                request,
+                Request::Why(_) | Request::Module(_) | Request::Check(_)
+            ),
             is_accurate: self.detector.is_accurate()?,
         })
     }
-}
-
-fn audit(accounts: &Accounts, filter: Filter) -> Result<Listing> {
-    scan::settle()?;
-    let (mut session, now) = (accounts.scanner.session()?, clock::now());
-    let wanted = |object: &Object<'_>| admits(&filter, object, now);
-    session.audit(&wanted, |leaks| {
-        Listing::of_verdict(accounts, leaks, &wanted, true)
-    })
 }
 
 fn module(accounts: &Accounts, name: &[u8]) -> Result<Listing> {
@@ -97,6 +98,7 @@ impl File for Query {
             detector,
             answer: None,
             canary: None,
+            plugs: None,
         })
     }
 

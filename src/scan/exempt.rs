@@ -30,18 +30,18 @@ pub(crate) fn built_in_exemptions() -> Result<Patterns> {
 }
 
 /// Which stacks are exempt, each looked at once.
-pub(super) struct Exemptions<'a> {
+pub(crate) struct Exemptions<'a> {
     rules: &'a Mutex<Patterns>,
     known: ByStack<Option<bool>>,
 }
 
 impl<'a> Exemptions<'a> {
-    pub(super) fn new(rules: &'a Mutex<Patterns>) -> Self {
+    pub(crate) fn new(rules: &'a Mutex<Patterns>) -> Self {
         let known = ByStack::default();
         Self { rules, known }
     }
 
-    pub(super) fn has(&mut self, store: &Store, stack: StackId) -> bool {
+    pub(crate) fn has(&mut self, store: &Store, stack: StackId) -> bool {
         let look = || is_exempt(store, stack, self.rules);
         (self.known.of(stack)).map_or_else(|_| look(), |known| *known.get_or_insert_with(look))
     }

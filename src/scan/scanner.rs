@@ -11,6 +11,7 @@ use super::explain::{explain, Explanation};
 use super::judge::{self, News};
 use super::pass::{Options, Purpose};
 use super::patterns::Patterns;
+use super::plugs::Plugs;
 use super::suspects::{Leaks, Suspects, Tree};
 use super::unreadable::Unreadable;
 use crate::engine::record::Flags;
@@ -229,6 +230,16 @@ impl Session<'_> {
         };
         judge().inspect_err(|error| scanner.note_failure(error))?;
         conclude(ledger.leaks())
+    }
+
+    /// Takes free slots that something points to out of use.
+    pub(crate) fn plug(&self) -> Result<Plugs> {
+        self.ensure_able()?;
+        let options = Options {
+            scan_stacks: true,
+            ..self.scanner.options(Purpose::Observe)
+        };
+        Plugs::new(&self.walk, options)
     }
 
     pub(crate) fn explain<'a>(&'a self, object: Object<'a>) -> Result<Explanation<'a>> {

@@ -135,6 +135,20 @@ impl Symbols {
             })
     }
 
+    /// Whether a frame of `stack` was in a module that has been unloaded since.
+    pub(crate) fn has_departed(&self, stack: &StackNode, ip: Ip) -> bool {
+        let mut history = self.lock();
+        let Some((name, epoch)) = history.find(stack, ip).and_then(|(text, epoch)| {
+            Some((ModuleName::new(Symbol::parse(text)?.module?)?, epoch))
+        }) else {
+            return false;
+        };
+        // The code that starts a module is freed while the module stays.
+        history.departures.iter().any(|(departure, _)| {
+            departure.name.as_bytes() == name.as_bytes() && epoch <= departure.epochs.1
+        })
+    }
+
     pub(crate) fn departure(&self, name: &ModuleName) -> Option<Departure> {
         let history = self.lock();
         let mut departures = history.departures.iter().map(|&(departure, _)| departure);

@@ -9,21 +9,36 @@ use kernel::prelude::*;
 use kernel::sync::{new_condvar, new_mutex, CondVar, Mutex};
 use pin_init::stack_pin_init;
 
-use super::{glue, task};
+use super::{clock, cpu, glue, task};
 
 /// More would gain little: they would wait for memory.
 const MOST_HELPERS: usize = 7;
 
+/// A CPU on which the current task may put work.
+///
+/// # Invariants
+///
+/// It has been online.
+#[derive(Clone, Copy)]
+pub(crate) struct Seat(u32);
+
+/// The CPUs that the current task may run on, isolated ones apart.
+pub(crate) fn seats() -> impl Iterator<Item = Seat> {
+    // SAFETY: The CPU is a possible one.
+    let may_use = |cpu: &cpu::Cpu| unsafe { glue::kml_may_use_cpu(cpu.number) };
+    // INVARIANT: It says so only of a CPU that is online.
+    cpu::possible().filter(may_use).map(|cpu| Seat(cpu.number))
+}
+
 /// How many helpers the current task should ask for.
 ///
-/// A process gets one for each other CPU that it may run on, isolated ones apart. A kernel
-/// thread gets none, since nobody waits for it.
+/// A process gets one for each of its other [`seats`]. A kernel thread gets none, since nobody
+/// waits for it.
 pub(crate) fn size() -> usize {
-    // SAFETY: These only read the current task's flags and its mask of CPUs.
-    let (is_kernel_thread, cpus) = unsafe { (glue::kml_is_kthread(), glue::kml_cpus_allowed()) };
-    match is_kernel_thread {
+    // SAFETY: This only reads the current task's flags.
+    match unsafe { glue::kml_is_kthread() } {
         true => 0,
-        false => (cpus as usize).saturating_sub(1).min(MOST_HELPERS),
+        false => seats().skip(1).take(MOST_HELPERS).count(),
     }
 }
 
@@ -97,6 +112,31 @@ pub(crate) fn together(
     lead: impl FnOnce() -> Result,
     help: &(dyn Fn() -> Result + Sync),
 ) -> Result {
+    muster(helpers, None, abandoned, lead, help)
+}
+
+/// Runs `work` on that CPU, unless it is too busy to begin within a moment. May sleep.
+pub(crate) fn visit(seat: Seat, work: &(dyn Fn() -> Result + Sync)) -> Result {
+    let has_begun = AtomicBool::new(false);
+    let wait = || {
+        (0..50)
+            .take_while(|_| !has_begun.load(Ordering::Relaxed))
+            .try_for_each(|_| clock::sleep_ms(2))
+    };
+    let help = || {
+        has_begun.store(true, Ordering::Relaxed);
+        work()
+    };
+    muster(1, Some(seat), &AtomicBool::new(false), wait, &help)
+}
+
+fn muster(
+    helpers: usize,
+    seat: Option<Seat>,
+    abandoned: &AtomicBool,
+    lead: impl FnOnce() -> Result,
+    help: &(dyn Fn() -> Result + Sync),
+) -> Result {
     /// # Safety
     ///
     /// `data` is what is registered with it below.
@@ -121,8 +161,10 @@ pub(crate) fn together(
     let mut items = [const { None }; MOST_HELPERS];
     for item in items.iter_mut().take(helpers) {
         let data = core::ptr::from_ref(crew).cast_mut().cast();
-        // SAFETY: `run` expects this data, and `items` is dropped before the crew is.
-        *item = NonNull::new(unsafe { glue::kml_helper_start(Some(run), data) }).map(Helper);
+        let cpu = seat.map_or(-1, |seat| seat.0 as i32);
+        // SAFETY: `run` expects this data, and `items` is dropped before the crew is. A seat's CPU
+        // has been online.
+        *item = NonNull::new(unsafe { glue::kml_helper_start(cpu, Some(run), data) }).map(Helper);
     }
     let result = lead().and_then(|()| crew.close());
     abandoned.fetch_or(result.is_err(), Ordering::Relaxed);

@@ -17,6 +17,7 @@ pub(crate) mod lock;
 pub(crate) mod memory;
 pub(crate) mod page;
 pub(crate) mod param;
+pub(crate) mod plug;
 pub(crate) mod private;
 pub(crate) mod probe;
 pub(crate) mod read;

@@ -39,6 +39,32 @@ test_check_waits_for_deferred_frees() {
 	assert_json '[.leaks[].site.symbol]' '["leak_other"]'
 }
 
+# cycle SHAPE...: the command that loads acct_shapes, makes those, and unloads it.
+cycle() {
+	echo "modprobe acct_shapes; for shape in $*; do echo \$shape >$SHAPES/run; done; rmmod acct_shapes"
+}
+
+# kernel: stock debug
+test_check_fails_for_what_a_module_left_behind_at_any_unloading() {
+	load_detector
+	ctl 1 check -o "$TMP/left.json" -- sh -c "$(cycle page referenced); $(cycle mapping); modprobe acct_shapes"
+	assert_json '[.leaks, [.referenced[] | [.site.symbol, .objects[0].kind, .bytes]]]' \
+		'[[],[["leak_page","pages",8192],["leak_mapping","ioremap",4096],["leave_referenced","slab",1024]]]' "$TMP/left.json"
+	assert_matches "$OUT" 'An unloaded module left memory behind\. Still referenced: 13312 bytes in 3 objects\.$'
+
+	rmmod acct_shapes
+	ctl 0 check --baseline "$TMP/left.json" -- sh -c "$(cycle page)"
+	ctl 1 check -f json -- sh -c "$(cycle other page)"
+	assert_json '[.leaks[].site.symbol, .referenced[].site.symbol, .summary.new.count]' '["leak_other","leak_page",2]'
+}
+
+test_check_passes_what_a_loaded_module_holds_or_the_kernel_will_free() {
+	load_detector
+	sh -c "$(cycle page)"
+	ctl 0 check -- sh -c "$(cycle variable later timer); modprobe acct_shapes; echo variable >$SHAPES/run"
+	assert_eq "$OUT" 'No leaks.'
+}
+
 test_failed_command_is_status_2_and_its_leaks_are_shown() {
 	modprobe acct_shapes
 	ctl 2 check -o "$TMP/r.xml" -- sh -c "echo other >$SHAPES/run; exit 3"

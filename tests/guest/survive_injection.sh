@@ -80,7 +80,7 @@ test_failed_allocation_in_a_scan_or_a_file_gives_enomem_and_nothing_worse() {
 	step leak
 	allow_failures
 	fail_each "$most" write "$KMEMLEAK" scan
-	for request in leaks canary $(scaled '' 'usage objects audit') "$(scaled mark "why $(addresses live)")"; do
+	for request in leaks canary $(scaled '' 'usage objects audit check plug') "$(scaled mark "why $(addresses live)")"; do
 		fail_each "$most" write "$KMEMLEAK.d/query" "$request"
 	done
 	for file in "$KMEMLEAK" /proc/allocinfo $(scaled '' "$KMEMLEAK.d/stats $KMEMLEAK.d/wrappers"); do

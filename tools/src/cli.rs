@@ -27,7 +27,7 @@ pub enum Command {
     Report(report::Options),
     /// Run a command, and report what it leaked
     ///
-    /// Loads the detector if need be, and proves with a canary leak that it works. Exits with 0 for no leaks, 1 for leaks, and 2 if it could not tell or the command failed.
+    /// Loads the detector if need be, and proves with a canary leak that it works. Memory that an unloaded module left behind counts as leaked. Exits with 0 for no leaks, 1 for leaks, and 2 if it could not tell or the command failed.
     Check(check::Options),
     /// Show what a module left behind when it was unloaded
     ///

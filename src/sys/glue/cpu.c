@@ -110,15 +110,10 @@ static bool is_in_user_mode(int cpu)
 #endif
 }
 
-/* Those that the current task may run on, less the isolated ones. */
-unsigned int kml_cpus_allowed(void)
+/* Whether the current task may run on a possible CPU, and that is not isolated. */
+bool kml_may_use_cpu(unsigned int cpu)
 {
-	unsigned int count = 0;
-	int cpu;
-
-	for_each_cpu_and(cpu, &current->cpus_mask, cpu_online_mask)
-		count += !is_isolated(cpu);
-	return count;
+	return cpumask_test_cpu(cpu, &current->cpus_mask) && cpu_online(cpu) && !is_isolated(cpu);
 }
 
 unsigned long long kml_cpu_time(void)

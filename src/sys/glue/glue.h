@@ -24,7 +24,7 @@ void kml_free_percpu(void *pointer);
 void kml_yield(void);
 _Bool kml_interrupted(void);
 _Bool kml_is_kthread(void);
-unsigned int kml_cpus_allowed(void);
+_Bool kml_may_use_cpu(unsigned int cpu);
 unsigned long long kml_cpu_time(void);
 unsigned long long kml_random(void);
 _Bool kml_log_allowed(void);
@@ -77,6 +77,9 @@ unsigned long *kml_block_word(unsigned long address);
 void *kml_alloc_private(unsigned long size);
 void kml_free_private(void *address, unsigned long size);
 unsigned long kml_any_cache(void);
+unsigned long kml_kmalloc_cache(unsigned int number);
+void *kml_plug(unsigned long cache);
+void kml_unplug(void *plug);
 unsigned long kml_any_bio_set(void);
 unsigned long kml_namespaces_anchor(void);
 int kml_flush_deferred_frees(void);
@@ -229,7 +232,7 @@ void kml_worker_wake(struct kml_worker *worker);
 void kml_worker_wake_after(struct kml_worker *worker, unsigned int ms);
 
 struct kml_helper;
-struct kml_helper *kml_helper_start(kml_work_fn work, void *data);
+struct kml_helper *kml_helper_start(int cpu, kml_work_fn work, void *data);
 void kml_helper_end(struct kml_helper *helper);
 
 /* files.c */

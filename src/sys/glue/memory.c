@@ -154,6 +154,26 @@ unsigned long kml_any_cache(void)
 	return (unsigned long)kmalloc_caches[KMALLOC_NORMAL][KMALLOC_SHIFT_HIGH];
 }
 
+/* @number is below KMALLOC_CACHES. Returns 0 if no cache has it, or one for special memory. */
+unsigned long kml_kmalloc_cache(unsigned int number)
+{
+	unsigned int type = number / ARRAY_SIZE(kmalloc_caches[0]);
+
+	if (type != KMALLOC_NORMAL && (type == KMALLOC_DMA || type == KMALLOC_RECLAIM))
+		return 0;
+	return (unsigned long)kmalloc_caches[type][number % ARRAY_SIZE(kmalloc_caches[0])];
+}
+
+void *kml_plug(unsigned long cache)
+{
+	return kmem_cache_zalloc((struct kmem_cache *)cache, __GFP_NOMEMALLOC | __GFP_NOWARN);
+}
+
+void kml_unplug(void *plug)
+{
+	kfree(plug);
+}
+
 /* Returns 0 without a block layer. */
 unsigned long kml_any_bio_set(void)
 {

@@ -81,8 +81,11 @@ static void help(struct work_struct *work)
 	helper->run(helper->data);
 }
 
-/* Runs once. Its lockdep class is not the workers', which take locks that its caller holds. */
-struct kml_helper *kml_helper_start(kml_work_fn run, void *data)
+/*
+ * Runs once, on any CPU if @cpu is negative, and otherwise on one that has been online. Its lockdep
+ * class is not the workers', which take locks that its caller holds.
+ */
+struct kml_helper *kml_helper_start(int cpu, kml_work_fn run, void *data)
 {
 	struct kml_helper *helper = kzalloc(sizeof(*helper), GFP_NOWAIT);
 
@@ -90,7 +93,10 @@ struct kml_helper *kml_helper_start(kml_work_fn run, void *data)
 		helper->run = run;
 		helper->data = data;
 		INIT_WORK(&helper->work, help);
-		queue_work(UNBOUND_WORKQUEUE, &helper->work);
+		if (cpu < 0)
+			queue_work(UNBOUND_WORKQUEUE, &helper->work);
+		else
+			schedule_work_on(cpu, &helper->work);
 	}
 	return helper;
 }

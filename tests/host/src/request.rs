@@ -21,6 +21,8 @@ fn each_request_parses_whatever_the_white_space() {
         ("leaks", Request::Leaks),
         ("mark", Request::Mark),
         ("canary", Request::Canary),
+        ("plug", Request::Plug),
+        ("check since=7", Request::Check(filter("since=7"))),
         ("audit", Request::Audit(Filter::default())),
         ("usage min_size=8", Request::Usage(filter("min_size=8"))),
         ("objects", Request::Objects(Filter::default())),

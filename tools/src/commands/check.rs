@@ -80,7 +80,7 @@ fn explain_miss(session: &mut Session<'_>, canary: Address) -> String {
     )
 }
 
-/// The leaks since the mark. If a leak made on purpose is not among them, also the reason.
+/// What was lost or left behind since the mark. If a leak made on purpose is not among them, also the reason.
 ///
 /// The canary is planted only now, so that a command that scans for itself does not come upon it.
 fn audit(
@@ -94,7 +94,13 @@ fn audit(
         planted => planted?,
     };
     let answer = progress::during("scanning kernel memory", || {
-        session.ask(&format!("audit {since}"))
+        match session.ask(&format!("check {since}")) {
+            // An older module, which cannot tell what unloaded modules left behind.
+            Err(error) if detector::errno(&error) == Some(libc::EINVAL) => {
+                session.ask(&format!("audit {since}"))
+            }
+            answer => answer,
+        }
     })?;
     let is_found = |canary| answer.objects.iter().any(|object| object.address == canary);
     let miss = match planted.objects.first() {
@@ -109,6 +115,9 @@ fn audit(
 fn watch(detector: &Detector, run: impl FnOnce(), doubts: &mut Vec<String>) -> Result<Snapshot> {
     ensure_tracking_everything(detector)?;
     let mut session = detector.session()?;
+    if let Err(error) = progress::during("looking for stale pointers", || session.ask("plug")) {
+        progress::warning(&format!("stale pointers may hide leaks: {error:#}"));
+    }
     let before = detector.stats()?;
     let since = session.since_now()?;
     run();

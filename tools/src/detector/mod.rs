@@ -168,7 +168,7 @@ impl Detector {
     }
 }
 
-/// An open `query` file. It keeps the module loaded, and its canary allocated.
+/// An open `query` file. It keeps the module loaded, and its canary and plugs allocated.
 pub struct Session<'a> {
     detector: &'a Detector,
     file: File,

@@ -217,6 +217,9 @@ fn summary(report: &Report, style: Style) -> String {
         .count();
     let leaked: Tally = [direct, indirect].into_iter().sum();
     let mut line = match (leaked.count, report.errors.is_empty()) {
+        (0, _) if report.command.is_some() && report.failing().count > 0 => {
+            "An unloaded module left memory behind.".to_owned()
+        }
         (0, true) => "No leaks.".to_owned(),
         (0, false) => "No leaks seen.".to_owned(),
         _ => format!("Leaked {leaked}, from {}.", plural(causes as u64, "cause")),
