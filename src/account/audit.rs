@@ -37,8 +37,8 @@ impl Orphans {
     /// Whether the object is of one of them, and its owner has not said that it may stay.
     fn have(&self, object: &Object<'_>) -> bool {
         !object.has(Flags::NOT_LEAK)
-            && !object.has(Flags::UNCHARGED)
             && self.0.binary_search(&object.entry.head.stack()).is_ok()
+            && object.is_present()
     }
 }
 

@@ -36,7 +36,8 @@ impl Trail {
         let index = self
             .0
             .binary_search_by_key(&object.entry.head.stack(), |&(id, _)| id);
-        index.ok().map(|index| self.0[index].1)
+        let index = index.ok().filter(|_| object.is_present());
+        index.map(|index| self.0[index].1)
     }
 }
 

@@ -12,6 +12,7 @@ use crate::detector::Detector;
 use crate::engine::report::Kind;
 use crate::engine::PAGE_SIZE;
 use crate::scan::{self, Statistics};
+use crate::settings::Mode;
 use crate::store::Loss;
 use crate::sys::private::{self, Text};
 use crate::sys::{compat, faults};
@@ -73,6 +74,8 @@ impl Contents for Stats {
             .checked_div(unwinder.taken)
             .unwrap_or(0);
 
+        let is_accounting = !Mode::current().is(Mode::UNCHARGED);
+
         let stats: &[(&str, &dyn fmt::Display)] = &[
             ("state", if detector.is_on() { &"on" } else { &"off" }),
             ("objects", &objects),
@@ -124,6 +127,7 @@ impl Contents for Stats {
                     &"untested"
                 },
             ),
+            ("accounting", if is_accounting { &"on" } else { &"off" }),
         ];
         (stats.iter()).try_for_each(|(name, value)| line(out, format_args!("{name} {value}")))
     }

@@ -13,6 +13,7 @@ use crate::engine::PAGE_SIZE;
 use crate::sys::constants::MODULES_VADDR;
 use crate::sys::cpu;
 use crate::sys::memory::{self, Pfn};
+use crate::sys::page::Fact;
 
 /// What an address means. A per-CPU pointer can have the same value as an ordinary one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -55,6 +56,18 @@ impl<'a> Object<'a> {
     /// Whether its record is still this object's.
     pub(crate) fn is_live(&self) -> bool {
         (self.record.entry()).is_some_and(|entry| entry.stamp == self.entry.stamp)
+    }
+
+    /// False if the kernel shows that its pages or its mapping went in a way that no hook saw.
+    pub(crate) fn is_present(&self) -> bool {
+        let frame = || Pfn::behind(self.address);
+        match self.kind {
+            Kind::Vmalloc | Kind::Ioremap => frame().is_some(),
+            Kind::Pages => frame()
+                .and_then(Pfn::page)
+                .is_some_and(|page| !page.is(Fact::Buddy)),
+            _ => true,
+        }
     }
 
     pub(crate) fn has(&self, flags: Flags) -> bool {

@@ -58,6 +58,20 @@ test_check_fails_for_what_a_module_left_behind_at_any_unloading() {
 	assert_json '[.leaks[].site.symbol, .referenced[].site.symbol, .summary.new.count]' '["leak_other","leak_page",2]'
 }
 
+test_check_says_that_it_sees_no_pages_while_accounting_is_off() {
+	load_detector
+	echo 0 >/proc/sys/vm/mem_profiling
+	ctl 1 check -f json -- sh -c "$(cycle page referenced)"
+	assert_json '[.referenced[].site.symbol]' '["leave_referenced"]'
+	assert_contains "$ERR" 'accounting is off'
+}
+
+test_mapping_that_went_unseen_is_not_left_behind() {
+	load_detector
+	ctl 0 check -- sh -c "$(cycle unmapped)"
+	ctl 0 module acct_shapes
+}
+
 test_check_passes_what_a_loaded_module_holds_or_the_kernel_will_free() {
 	load_detector
 	sh -c "$(cycle page)"

@@ -159,7 +159,8 @@ unsigned long kml_kmalloc_cache(unsigned int number)
 {
 	unsigned int type = number / ARRAY_SIZE(kmalloc_caches[0]);
 
-	if (type != KMALLOC_NORMAL && (type == KMALLOC_DMA || type == KMALLOC_RECLAIM))
+	/* The normal caches and their copies come first. */
+	if (type >= KMALLOC_RECLAIM && type != KMALLOC_CGROUP)
 		return 0;
 	return (unsigned long)kmalloc_caches[type][number % ARRAY_SIZE(kmalloc_caches[0])];
 }

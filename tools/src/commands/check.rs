@@ -128,6 +128,11 @@ fn watch(detector: &Detector, run: impl FnOnce(), doubts: &mut Vec<String>) -> R
     let is_filtered = filtered.is_some();
     doubts.extend(filtered.map(|error| format!("{error:#}")));
     let after = detector.stats()?;
+    if !(before.is_accounting() && after.is_accounting()) {
+        progress::warning(
+            "accounting is off (vm.mem_profiling), so pages and mappings that a module left behind go unseen",
+        );
+    }
     let losses = after.losses_since(&before);
     for &(counter, rise) in &losses {
         let remedy = match counter {
@@ -167,8 +172,8 @@ pub fn run(options: &Options) -> Result<Outcome> {
         errors: vec![format!("{error:#}")],
         ..Report::default()
     });
-    // A leak that was found is real, whatever else was missed.
-    if report.outcome() == Outcome::Leaks {
+    // A leak that a scan found is real, whatever else was missed.
+    if report.has_proven_leaks() {
         doubts
             .iter()
             .for_each(|doubt| progress::warning(doubt.trim_start_matches("cannot tell: ")));

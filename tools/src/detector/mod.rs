@@ -31,6 +31,10 @@ impl Stats {
         self.0.get("state").is_some_and(|state| state == "on")
     }
 
+    pub fn is_accounting(&self) -> bool {
+        self.0.get("accounting").is_none_or(|state| state == "on")
+    }
+
     /// Fails, with the cause, on a machine that the detector does not scan.
     pub fn ensure_scans_allowed(&self) -> Result<()> {
         let cause = match self.0.get("scans_refused").map(String::as_str) {

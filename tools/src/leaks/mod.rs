@@ -192,6 +192,12 @@ impl Report {
             .sum()
     }
 
+    /// Whether it fails for something that nothing points to, and is a verdict.
+    pub fn has_proven_leaks(&self) -> bool {
+        self.errors.is_empty()
+            && (self.groups.iter()).any(|group| group.fails() && group.role != Role::Referenced)
+    }
+
     pub fn outcome(&self) -> Outcome {
         if !self.errors.is_empty() {
             Outcome::Trouble
