@@ -4,6 +4,8 @@
 //!
 //! These can lie anywhere, so they are kept in trees, under a lock. No allocator hook takes it.
 
+use core::num::NonZeroU64;
+
 use kernel::prelude::*;
 use kernel::rbtree::{RBTree, RBTreeNode, RBTreeNodeReservation};
 
@@ -41,9 +43,12 @@ impl Key {
 struct Declaration {
     /// A cell from `new_extent`, which the tree owns.
     cell: usize,
-    /// The tracked allocation that it was carved from, and does not outlive.
-    host: Option<Stamp>,
+    /// The stamp of the tracked allocation that it was carved from, and does not outlive.
+    host: Option<NonZeroU64>,
 }
+
+// Any byte that is not written could keep part of an old pointer.
+const _: () = assert!(size_of::<(Key, Declaration)>() == 4 * size_of::<usize>());
 
 #[derive(Clone, Copy)]
 struct Area {
@@ -131,8 +136,8 @@ impl Records {
         (key.0 == space && object.span().overlaps(span)).then_some((object, declaration))
     }
 
-    fn host_of(&self, space: Space, address: usize) -> Option<Stamp> {
-        (self.find_allocated(space, address)).map(|host| host.entry.stamp)
+    fn host_of(&self, space: Space, address: usize) -> Option<NonZeroU64> {
+        NonZeroU64::new(self.find_allocated(space, address)?.entry.stamp.0)
     }
 
     /// Drops a declaration whose host has been freed. Returns the object otherwise.

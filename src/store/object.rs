@@ -16,7 +16,10 @@ use crate::sys::memory::{self, Pfn};
 use crate::sys::page::Fact;
 
 /// What an address means. A per-CPU pointer can have the same value as an ordinary one.
+///
+/// It fills a word, since scans read the keys of trees, and padding could hold an old pointer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[repr(usize)]
 pub(crate) enum Space {
     Virtual,
     PerCpu,
