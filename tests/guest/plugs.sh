@@ -21,7 +21,7 @@ test_check_finds_leaks_that_would_have_got_slots_with_stale_pointers() {
 	load_detector
 	use_fixture leaker
 	sh -c "$(on_each_cpu free_and_remember 1 4096)"
-	ctl 1 check -f json -- sh -c "$(on_each_cpu leak 8 4096)"
+	ctl 1 check -f json -- sh -c "$(on_each_cpu leak_in_bulk 8 4096)"
 	assert_json '.summary.new.count' 16
 
 	# KASAN keeps freed slots out of use by itself.
@@ -29,7 +29,7 @@ test_check_finds_leaks_that_would_have_got_slots_with_stale_pointers() {
 	step free_leaks
 	taskset -p -c 1 $BASHPID
 	step free_and_remember 1 4096
-	step leak 8 4096
+	step leak_in_bulk 8 4096
 	found=$(query audit min_size=4096 max_size=4096 | grep -c '"leaked":true' || true)
 	assert_between "$found" 0 7 "leaks found without plugs"
 }
