@@ -89,6 +89,7 @@ test_every_cause_appears_with_its_own_total_and_role() {
 	load_within 12
 	strain flood_of_two_sizes 60000
 	strain flood_of_parents 50000
+	strain fill_first_chunk
 	strain flood_percpu 30000
 	strain flood 5 64
 	ctl 1 report --format json
