@@ -59,7 +59,7 @@ test_bad_exemption_is_refused_and_changes_nothing() {
 }
 
 # packages: nfs-kernel-server
-# boot: own
+# boot: fresh
 test_names_that_nfs_caches_are_exempt() {
 	load_detector
 	ip link set lo up
