@@ -54,13 +54,13 @@ test_an_old_kernel_is_refused() {
 # DKMS asks this script, and skips the kernel. A build that failed would fail that kernel's upgrade.
 test_an_untested_series_is_refused_before_any_build_unless_it_is_asked_for() {
 	local version
-	for version in '6 1 2' '6 13 0' '7 0 13' '7 1 9' '7 4 0' '8 0 1'; do
+	for version in '6 1 2' '6 13 0' '7 1 9' '7 4 0' '8 0 1'; do
 		# shellcheck disable=SC2086 # three words
 		fake_headers $version
 		assert_fails "'make UNTESTED=y' builds it" scripts/kbuild/check-kernel "$TMP/headers"
 		assert_lacks "$(UNTESTED=y scripts/kbuild/check-kernel "$TMP/headers" 2>&1)" "this kernel is Linux"
 	done
-	for version in '6 12 0' '6 18 15' '7 2 0' '7 3 255'; do
+	for version in '6 12 0' '6 18 15' '7 0 13' '7 2 0' '7 3 255'; do
 		# shellcheck disable=SC2086 # three words
 		fake_headers $version
 		assert_lacks "$(scripts/kbuild/check-kernel "$TMP/headers" 2>&1)" "this kernel is Linux"
