@@ -91,7 +91,8 @@ assert_still_scanning() {
 	kill -0 "$SCANNER" || fail "$1 waited for the scan"
 }
 
-# A block of memory that can go offline. Boot may have reserved pages in some of the movable ones.
+# A block of memory that can go offline. Boot reserves pages in the last of the movable ones, and
+# KASLR may put the kernel in the other.
 removable_block() {
 	local zones
 	for zones in /sys/devices/system/memory/memory*/valid_zones; do
@@ -105,7 +106,7 @@ removable_block() {
 }
 
 # cpus: 3
-# append: movablecore=256M
+# append: movablecore=256M nokaslr
 # timeout: 600
 test_accounts_and_hotplug_do_not_wait_for_a_scan() {
 	local block
