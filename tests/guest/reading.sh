@@ -106,7 +106,7 @@ test_encrypted_guest_is_accounted_and_never_scanned() {
 	step leak 7 200
 	read_rows leaker
 	assert_row leaker_leak $((7 * 256)) 7
-	assert_contains "$(query usage)" '"cache":"kmalloc-256"'
+	assert_matches "$(query usage)" '"cache":"kmalloc-(rnd-[0-9]+-)?256"'
 	assert_fails 'not supported' send scan
 	for request in audit "why $(addresses leak | head -n1)"; do
 		assert_fails 'not supported' query "$request"
