@@ -24,9 +24,10 @@ use crate::sys::private::List;
 use crate::sys::task;
 
 /// The bytes of all the slots that are tried.
-const ROOM: usize = 16 << 20;
-/// The slots that are tried in one cache, on one CPU.
+const ROOM: usize = 128 << 20;
+/// The slots that are tried in one cache, on one CPU, and their bytes.
 const MOST: usize = 1024;
+const MOST_BYTES: usize = 320 << 10;
 
 type Slots = List<Option<Plug>>;
 
@@ -39,12 +40,15 @@ pub(crate) struct Plugs {
 impl Plugs {
     /// Slots for which there is no room or no memory stay untried. Fails as a pass does.
     pub(super) fn new(walk: &Marking<'_>, options: Options<'_>) -> Result<Self> {
-        let claim = Claim::up_to(ROOM.min(budget::eighth()));
         let seats = crew::seats().count();
-        let share = claim.bytes() / (seats * LastingCache::all().count()).max(1);
+        let shares = (seats * LastingCache::all().count()).max(1);
+        let claim = Claim::up_to((shares * MOST_BYTES).min(ROOM).min(3 * budget::eighth()));
+        let share = claim.bytes() / shares;
         let wanted = |cache: LastingCache| {
             let overhead = size_of::<Record>() + size_of::<Plug>();
-            (cache.stride()).map_or(0, |stride| (share / (stride + overhead)).min(MOST))
+            (cache.stride()).map_or(0, |stride| {
+                (share / stride.saturating_add(overhead)).min(MOST)
+            })
         };
         let most = seats * LastingCache::all().map(wanted).sum::<usize>();
         let slots = Slots::with_capacity(most, GFP_KERNEL)?;

@@ -38,7 +38,7 @@ pub(crate) fn size() -> usize {
     // SAFETY: This only reads the current task's flags.
     match unsafe { glue::kml_is_kthread() } {
         true => 0,
-        false => seats().skip(1).take(MOST_HELPERS).count(),
+        false => seats().skip(1).count().min(MOST_HELPERS),
     }
 }
 

@@ -2,6 +2,7 @@
 
 //! Objects that are allocated only to keep others from getting their slots.
 
+use core::num::NonZeroUsize;
 use core::ptr::NonNull;
 
 use kernel::prelude::*;
@@ -29,8 +30,8 @@ impl LastingCache {
             .map(|address| Self(Cache(address)))
     }
 
-    pub(crate) fn stride(self) -> Option<usize> {
-        Some(self.0.shape()?.stride.get())
+    pub(crate) fn stride(self) -> Option<NonZeroUsize> {
+        Some(self.0.shape()?.stride)
     }
 
     /// Takes the next slot of this CPU. Fails rather than reclaim memory.

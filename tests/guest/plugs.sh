@@ -12,7 +12,7 @@
 
 # on_each_cpu STEP...: the command that takes that step on both.
 on_each_cpu() {
-	echo "for cpu in 0 1; do taskset -p -c \$cpu \$\$ >/dev/null; echo $* >$FIXTURE/run; done"
+	echo "for cpu in 0 1; do taskset -p -c \$cpu \$\$ >/dev/null; echo $* >/sys/kernel/debug/leaker/run; done"
 }
 
 # kernel: stock debug
