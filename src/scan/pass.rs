@@ -67,7 +67,7 @@ pub(super) fn run<R>(
         walk,
         options.unreadable,
         Backlog::new(&survey.ram)?,
-        claim.bytes() / lists,
+        claim.bytes() / lists.max(1),
     );
     let mut buffer = private::zeroed()?;
     let mut marker = Marker::new(&machine, survey.index(), &mut buffer, explains);
