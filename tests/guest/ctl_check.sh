@@ -67,8 +67,12 @@ test_check_says_that_it_sees_no_pages_while_accounting_is_off() {
 }
 
 test_mapping_that_went_unseen_is_not_left_behind() {
+	local status=0
 	load_detector
-	ctl 0 check -- sh -c "$(cycle unmapped)"
+	kmemleakctl check -f json -- sh -c "$(cycle unmapped)" >"$TMP/out" || status=$?
+	assert_json '.summary.new.count' 0
+	# Some kernels count the hook that they skipped, and then it cannot tell.
+	assert_eq $status $(($(statistic missed_frees) ? 2 : 0)) status
 	ctl 0 module acct_shapes
 }
 
