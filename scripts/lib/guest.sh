@@ -112,10 +112,11 @@ serve_root() {
 }
 
 # On a busy host, an emulated CPU very rarely loses its timer early in a boot, and never goes on.
+# If that is before RCU watches for stalls, it says nothing.
 end_if_stalled() {
-	local stage=$1 guest=$2
+	local stage=$1 guest=$2 deadline=$((SECONDS + 120))
 	while sleep 1 && kill -0 "$guest" && [[ ! -e $stage/io/started ]]; do
-		if grep -q 'rcu: INFO: .* stall' "$stage/console"; then
+		if ((SECONDS > deadline)) || grep -q 'rcu: INFO: .* stall' "$stage/console"; then
 			touch "$stage/stalled"
 			kill "$guest"
 			return
