@@ -32,6 +32,7 @@ const MOST_BYTES: usize = 320 << 10;
 type Slots = List<Option<Plug>>;
 
 /// The slots that are out of use, for as long as this lives.
+#[derive(Default)]
 pub(crate) struct Plugs {
     _slots: Slots,
     _claim: Claim,
@@ -40,6 +41,10 @@ pub(crate) struct Plugs {
 impl Plugs {
     /// Slots for which there is no room or no memory stay untried. Fails as a pass does.
     pub(super) fn new(walk: &Marking<'_>, options: Options<'_>) -> Result<Self> {
+        // KASAN keeps freed slots in quarantine. What is freed here would only push them out.
+        if cfg!(CONFIG_KASAN_GENERIC) {
+            return Ok(Self::default());
+        }
         let seats = crew::seats().count();
         let shares = (seats * LastingCache::all().count()).max(1);
         let claim = Claim::up_to((shares * MOST_BYTES).min(ROOM).min(3 * budget::eighth()));

@@ -34,7 +34,6 @@ test_check_finds_leaks_that_would_have_got_slots_with_stale_pointers() {
 	assert_between "$found" 0 7 "leaks found without plugs"
 }
 
-# kernel: stock debug
 test_plugs_are_no_leaks_and_are_in_no_account() {
 	local file
 	load_detector
