@@ -74,6 +74,9 @@ test_mapping_that_went_unseen_is_not_left_behind() {
 	# Some kernels count the hook that they skipped, and then it cannot tell.
 	assert_eq $status $(($(statistic missed_frees) ? 2 : 0)) status
 	ctl 0 module acct_shapes
+	assert_contains "$(query objects)" '"symbol":"unmap_unseen"'
+	ctl 1 check -f json -- sh -c "$(cycle mapping)"
+	assert_json '[.referenced[].site.symbol]' '["leak_mapping"]'
 }
 
 test_check_passes_what_a_loaded_module_holds_or_the_kernel_will_free() {
