@@ -5,7 +5,8 @@ detector := $(if $(CONFIG_DEBUG_KMEMLEAK),kmemleak_rs,kmemleak)
 stand-in := $(filter stand-in,$(or $(KMEMLEAK_RUNTIME),$(if $(CONFIG_RUST),,stand-in)))
 
 crates := src/kmemleak_main.o samples/kmemleak_test.o
-glue := $(addprefix src/sys/glue/,cpu.o files.o memory.o modules.o probes.o read.o specimens.o worker.o) \
+glue := $(addprefix src/sys/glue/,cpu.o devices.o files.o memory.o modules.o probes.o read.o spares.o specimens.o \
+		watchpoints.o worker.o) \
 	$(addprefix src/sys/arch/$(SRCARCH)/,machine.o unwind.o)
 
 obj-m += $(detector).o samples/kmemleak-test.o

@@ -18,6 +18,7 @@ mod detector;
 mod engine;
 mod files;
 mod hooks;
+mod refs;
 mod scan;
 mod settings;
 mod store;

@@ -30,6 +30,7 @@ parameters! {
     CHECK_UNWINDER = "check_unwinder": 0, Domain::Switch, 0o600, "compare every backtrace with the kernel's unwinder";
     MAX_METADATA = "max_metadata": 0, ANY, 0o600, "KiB for records, suspects, scans and answers; 0 is a sixth of RAM (0)";
     POOL_SIZE = "pool_size": 2048, between(8, 1 << 20), 0o400, "KiB kept in reserve for records (2048)";
+    SHADOW_STACKS = "shadow_stacks": Param::UNSET, Domain::OnOff, 0, "on or off; whether hooks may cost each task 4 KiB (on below 4096 tasks)";
     MAX_STACKS = "max_stacks": 131072, between(16, StackId::MAX), 0o400, "distinct backtraces held at once (131072)";
 }
 
@@ -45,13 +46,18 @@ impl Mode {
     /// There are bounds on size.
     pub(crate) const BOUNDED: Self = Self(1 << 2);
     pub(crate) const CHECKED: Self = Self(1 << 3);
-    pub(crate) const TRACED: Self = Self(1 << 4);
+    /// The trace has a reader.
+    pub(crate) const READ: Self = Self(1 << 4);
     /// `vm.mem_profiling` is off.
     pub(crate) const UNCHARGED: Self = Self(1 << 5);
     /// The kernel does not clear new memory, so hooks must.
     pub(crate) const SCRUBBED: Self = Self(1 << 6);
     /// The module is still loading. Until it has, no driver's annotation can reach it.
     pub(crate) const STARTING: Self = Self(1 << 7);
+    /// Someone follows objects from their allocation to their free.
+    pub(crate) const FOLLOWED: Self = Self(1 << 8);
+    /// Either of the two who are told of each event.
+    pub(crate) const TRACED: Self = Self(Self::READ.0 | Self::FOLLOWED.0);
 
     #[inline(always)]
     pub(crate) fn current() -> Self {

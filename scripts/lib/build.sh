@@ -62,7 +62,7 @@ build_tools() {
 	local stage=$1 output
 	output=$(build_directory)/tools
 	[[ -f $PROJECT/tools/Cargo.toml && -z ${KMEMLEAK_NO_TOOLS:-} ]] || return 0
-	step "build-$(digest <<<"$output")" "$(fingerprint "$PROJECT"/{tools,Cargo.toml,Cargo.lock})" \
+	step "build-$(digest <<<"$output")" "$(fingerprint "$PROJECT"/{tools,src/engine,Cargo.toml,Cargo.lock})" \
 		"Building kmemleakctl" compile_tools "$output"
 	cp "$output"/bin/* "$stage/bin/"
 }

@@ -83,7 +83,7 @@ accelerator() {
 	if [[ $icount ]]; then
 		echo "-accel tcg -icount shift=0,sleep=off"
 	# /dev/kvm can open and still hang the guest where the CPU cannot virtualise.
-	elif [[ -w /dev/kvm && -z ${KMEMLEAK_NO_KVM:-} ]] && grep -qwE 'vmx|svm' /proc/cpuinfo; then
+	elif [[ -w /dev/kvm && -z ${KMEMLEAK_NO_KVM:-}$plugin ]] && grep -qwE 'vmx|svm' /proc/cpuinfo; then
 		echo "-accel kvm"
 	else
 		echo "-accel tcg,thread=multi"
@@ -113,29 +113,36 @@ serve_root() {
 
 # On a busy host, an emulated CPU very rarely loses its timer early in a boot, and never goes on.
 # If that is before RCU watches for stalls, it says nothing.
+# A later boot gets all of its time, in case the report is no sign of that.
 end_if_stalled() {
-	local stage=$1 guest=$2 deadline=$((SECONDS + 120))
+	local stage=$1 guest=$2 attempt=$3 minutes=$(($3 * (2 + cpus / 4)))
+	local deadline=$((SECONDS + 60 * minutes))
 	while sleep 1 && kill -0 "$guest" && [[ ! -e $stage/io/started ]]; do
-		if ((SECONDS > deadline)) || grep -q 'rcu: INFO: .* stall' "$stage/console"; then
-			touch "$stage/stalled"
-			kill "$guest"
-			return
+		if ((SECONDS > deadline)); then
+			echo "ran no program in $minutes minutes" >"$stage/stalled"
+		elif ((attempt == 1)) && grep -q 'rcu: INFO: .* stall' "$stage/console"; then
+			echo "reported a stall before it ran any program" >"$stage/stalled"
+		else
+			continue
 		fi
+		kill "$guest"
+		return
 	done
 }
 
-# boot_unattended STAGE TOOLS QEMU...
+# boot_unattended STAGE TOOLS ATTEMPT QEMU...
 boot_unattended() {
-	local stage=$1 tools=$2 io=$1/io status=0
+	local stage=$1 tools=$2 attempt=$3 io=$1/io status=0
+	rm -f "$stage/stalled"
 	serve_root "$stage" "$tools"
 	timeout --foreground --kill-after=5 "$timeout" \
-		chroot "$tools" "${@:3}" -device virtserialport,chardev=input,name=stdin \
+		chroot "$tools" "${@:4}" -device virtserialport,chardev=input,name=stdin \
 		<&0 >/dev/null 2>"$stage/qemu.log" &
 	local guest=$! relays=()
 	SERVICES+=("$guest")
-	# An initrd may load modules, whose stalls must show. So must a second stall.
-	if [[ -z $initrd && ! -e $stage/stalled ]]; then
-		end_if_stalled "$stage" "$guest" </dev/null >/dev/null 2>&1 &
+	# An initrd may load modules, whose stalls must show.
+	if [[ -z $initrd ]]; then
+		end_if_stalled "$stage" "$guest" "$attempt" </dev/null >/dev/null 2>&1 &
 		SERVICES+=($!)
 	fi
 	tail -c +1 -f -s 0.05 --pid="$guest" "$io/stdout" &
@@ -148,7 +155,7 @@ boot_unattended() {
 }
 
 run_guest() {
-	local stage=$1 root=$CACHE/root tools=$CACHE/root/.tools status=0 qemu
+	local stage=$1 root=$CACHE/root tools=$CACHE/root/.tools status=0 qemu attempt
 	local io=$stage/io parameters="console=ttyS0 panic=-1 oops=panic no_timer_check loglevel=5"
 	mkdir "$io"
 	touch "$io/stdout" "$io/stderr" "$stage/console"
@@ -178,6 +185,10 @@ run_guest() {
 		cp "$initrd" "$stage/initrd"
 		qemu+=(-initrd /stage/initrd)
 	fi
+	if [[ $plugin ]]; then
+		cp "$plugin" "$stage/plugin.so"
+		qemu+=(-plugin "/stage/plugin.so,directory=/stage/io")
+	fi
 	qemu+=("${qemu_args[@]}")
 
 	if ((${#command[@]} == 0)) && [[ -t 0 ]]; then
@@ -187,15 +198,16 @@ run_guest() {
 	else
 		# A terminal stays with the caller, so that Ctrl-C stops the guest.
 		[[ ! -t 0 && -e /dev/stdin ]] || exec </dev/null
-		boot_unattended "$stage" "$tools" "${qemu[@]}" || status=$?
-		if [[ -e $stage/stalled ]]; then
-			say "The kernel stalled before it ran any program, so it is booted once more"
+		for attempt in 1 2 3; do
 			status=0
-			stop_services
-			wait "${SERVICES[@]}" || true
+			boot_unattended "$stage" "$tools" "$attempt" "${qemu[@]}" || status=$?
+			[[ -e $stage/stalled && $attempt != 3 ]] || break
+			say "The kernel $(<"$stage/stalled"), so it is booted once more"
+			# They have nothing to save, and this wait must end.
+			kill -KILL "${SERVICES[@]}" 2>/dev/null || true
+			wait "${SERVICES[@]}" 2>/dev/null || true
 			SERVICES=()
-			boot_unattended "$stage" "$tools" "${qemu[@]}" || status=$?
-		fi
+		done
 	fi
 
 	[[ -z ${KMEMLEAK_CONSOLE:-} ]] || cp "$stage/console" "$KMEMLEAK_CONSOLE"
@@ -204,6 +216,7 @@ run_guest() {
 	fi
 	tail -n 150 "$stage/console" | tr -d '\r' >&2
 	[[ ! -s $stage/qemu.log ]] || cat "$stage/qemu.log" >&2
+	[[ ! -e $stage/stalled ]] || die "the kernel $(<"$stage/stalled"); its console is above"
 	((status != 124 && status != 137)) || die "the guest timed out after $timeout s; its console is above"
 	die "the guest crashed; its console is above"
 }

@@ -73,6 +73,8 @@ configure() {
 	local home=$1 source=$2 option wanted refused=''
 	wanted=$(grep '^CONFIG_')
 	has_option "$source" CONFIG_PREEMPT_LAZY || wanted=${wanted//CONFIG_PREEMPT_LAZY=/CONFIG_PREEMPT=}
+	# Without a format for the versions, such a kernel loads no module.
+	[[ $wanted != *CONFIG_MODVERSIONS=y* || $wanted == *CONFIG_BASIC_MODVERSIONS=* ]] || wanted+=$'\nCONFIG_BASIC_MODVERSIONS=y'
 	cat "$source/kernel/configs/tiny-base.config" - <<<"$wanted" >"$home/wanted.config"
 	"${@:3}" KCONFIG_ALLCONFIG="$home/wanted.config" allnoconfig
 	# Options come and go between series, and the detector does without the kernel's Rust.

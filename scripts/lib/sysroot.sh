@@ -113,7 +113,7 @@ enter_sysroot() {
 	done
 	exec chroot "$root" /usr/bin/env -i -C "$PROJECT" HOME=/root LC_ALL=C.UTF-8 \
 		PATH=/usr/sbin:/usr/bin DEBIAN_FRONTEND=noninteractive \
-		CARGO_HOME="$CACHE/cargo" CARGO_TARGET_DIR="$CACHE/cargo/target" \
+		CARGO_HOME="$CACHE/cargo" CARGO_TARGET_DIR="$(build_directory)/cargo" \
 		"${settings[@]}" "${@:count+2}"
 }
 

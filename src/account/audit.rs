@@ -5,51 +5,29 @@
 use kernel::prelude::*;
 
 use super::listing::admits;
+use super::trail::Trail;
 use super::{Accounts, Listing};
-use crate::engine::mark::List as _;
-use crate::engine::record::{Flags, StackId};
+use crate::engine::record::Flags;
 use crate::engine::request::Filter;
-use crate::scan::{self, Exemptions};
-use crate::store::{Object, Walk};
-use crate::sys::private::List;
-use crate::sys::{clock, task};
+use crate::scan;
+use crate::store::Object;
+use crate::sys::clock;
 
-/// The stacks that are charged to a module which has been unloaded since, in order.
-struct Orphans(List<StackId>);
-
-impl Orphans {
-    fn new(accounts: &Accounts, walk: &Walk<'_>) -> Result<Self> {
-        let mut exemptions = Exemptions::new(&accounts.scanner.exemptions);
-        let mut stacks = List::new();
-        for (id, stack) in walk.stacks().iter().filter(|(_, stack)| stack.is_retired()) {
-            let charge = accounts.charge_of(stack);
-            if charge.is_counted
-                && walk.symbols().has_departed(stack, charge.site)
-                && !exemptions.has(walk, id)
-            {
-                stacks.add(id)?;
-            }
-            task::pause()?;
-        }
-        Ok(Self(stacks))
-    }
-
-    /// Whether the object is of one of them, and its owner has not said that it may stay.
-    fn have(&self, object: &Object<'_>) -> bool {
-        !object.has(Flags::NOT_LEAK)
-            && self.0.binary_search(&object.entry.head.stack()).is_ok()
-            && object.is_present()
-    }
+/// Whether the object is of one of these stacks, and its owner has not said that it may stay.
+fn is_orphan(orphans: &Trail, object: &Object<'_>) -> bool {
+    !object.has(Flags::NOT_LEAK) && orphans.claim(object).is_some()
 }
 
 impl Accounts {
     /// The leaks that `filter` admits.
+    #[inline(never)]
     pub(crate) fn audit(&self, filter: Filter) -> Result<Listing> {
         scan::settle()?;
         self.judge(filter, false)
     }
 
     /// The same, and then what unloaded modules have left behind that is still referenced.
+    #[inline(never)]
     pub(crate) fn check(&self, filter: Filter) -> Result<Listing> {
         // Timers and delayed work may free what a module handed over.
         const PAUSES_MS: [u32; 4] = [100, 400, 1000, 1500];
@@ -65,27 +43,30 @@ impl Accounts {
         self.judge(filter, true)
     }
 
+    #[inline(never)]
     fn has_orphans(&self, filter: Filter) -> Result<bool> {
         let (walk, now) = (self.store.walk()?, clock::now());
-        let (orphans, mut is_found) = (Orphans::new(self, &walk)?, false);
-        if !orphans.0.is_empty() {
+        let (orphans, mut is_found) = (Trail::of_orphans(self, &walk)?, false);
+        if !orphans.is_empty() {
             walk.for_each_allocation(&mut |object| {
-                is_found |= orphans.have(&object) && admits(&filter, &object, now);
+                is_found |= is_orphan(&orphans, &object) && admits(&filter, &object, now);
                 Ok(())
             })?;
         }
         Ok(is_found)
     }
 
+    #[inline(never)]
     fn judge(&self, filter: Filter, with_orphans: bool) -> Result<Listing> {
         let (mut session, now) = (self.scanner.session()?, clock::now());
-        let orphans = (with_orphans.then(|| Orphans::new(self, session.walk()))).transpose()?;
+        let orphans =
+            (with_orphans.then(|| Trail::of_orphans(self, session.walk()))).transpose()?;
         let wanted = |object: &Object<'_>| admits(&filter, object, now);
         session.audit(&wanted, |leaks| {
             let mut listing = Listing::of_verdict(self, leaks, &wanted, true)?;
             if let Some(orphans) = &orphans {
                 listing.add_allocations(self, leaks.walk, &|object| {
-                    orphans.have(object) && wanted(object) && !leaks.contains(object)
+                    is_orphan(orphans, object) && wanted(object) && !leaks.contains(object)
                 })?;
             }
             Ok(listing)

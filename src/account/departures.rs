@@ -4,45 +4,18 @@
 
 use kernel::prelude::*;
 
+use super::trail::Trail;
 use super::{Accounts, Listing};
 use crate::engine::escape::Plain;
-use crate::engine::mark::List as _;
-use crate::engine::record::StackId;
 use crate::scan::{self, Leaks, Tally};
-use crate::store::{Departure, Object, Walk};
+use crate::store::{Departure, Object};
 use crate::sys::private::List;
 use crate::sys::worker::{Bell, Job};
 use crate::sys::{clock, log, task};
 
-/// The stacks that passed through a module, in order, each with whether it is charged to it.
-struct Trail(List<(StackId, bool)>);
-
-impl Trail {
-    fn new(accounts: &Accounts, walk: &Walk<'_>, departure: &Departure) -> Result<Self> {
-        let mut stacks = List::new();
-        for (id, stack) in walk.stacks().iter().filter(|(_, stack)| stack.is_retired()) {
-            let was_in = |ip| walk.symbols().was_in(departure, stack, ip);
-            if stack.backtrace().addresses().any(was_in) {
-                let charge = accounts.charge_of(stack);
-                stacks.add((id, charge.is_counted && was_in(charge.site)))?;
-            }
-            task::pause()?;
-        }
-        Ok(Self(stacks))
-    }
-
-    /// `None` if the module had no part in the object, and otherwise whether it is charged with it.
-    fn claim(&self, object: &Object<'_>) -> Option<bool> {
-        let index = self
-            .0
-            .binary_search_by_key(&object.entry.head.stack(), |&(id, _)| id);
-        let index = index.ok().filter(|_| object.is_present());
-        index.map(|index| self.0[index].1)
-    }
-}
-
 impl Accounts {
     /// Hands `conclude` what each of these modules left behind, if anything. The leaks come first.
+    #[inline(never)]
     pub(crate) fn left_behind(
         &self,
         departures: &[Departure],
@@ -52,7 +25,10 @@ impl Accounts {
         let mut session = self.scanner.session()?;
         let mut trails = List::new();
         for departure in departures {
-            trails.push(Trail::new(self, session.walk(), departure)?, GFP_KERNEL)?;
+            trails.push(
+                Trail::of_module(self, session.walk(), departure)?,
+                GFP_KERNEL,
+            )?;
         }
         let mut has_left = List::from_elem(false, trails.len(), GFP_KERNEL)?;
         session.walk().for_each_allocation(&mut |object| {

@@ -6,14 +6,16 @@ use kernel::prelude::{Result, ENOENT};
 
 use super::{Accounts, CacheName, Listing, TextId};
 use crate::engine::backtrace::Ip;
+use crate::engine::escape::until_nul;
 use crate::engine::mark::{Holder, List as _};
 use crate::engine::ranges::Span;
 use crate::engine::PAGE_SIZE;
 use crate::scan::{Explanation, Step};
-use crate::store::Space;
 use crate::sys::cpu;
 use crate::sys::memory::Pfn;
+use crate::sys::private::List;
 use crate::sys::slab::Cache;
+use crate::sys::sort::sort;
 use crate::sys::symbols::{self, Buffer};
 use crate::sys::task::{self, Comm, Task};
 
@@ -53,10 +55,13 @@ pub(crate) struct Pointer {
     pub(crate) place: Place,
     pub(crate) at: usize,
     pub(crate) to: usize,
+    pub(crate) into: Option<usize>,
+    pub(crate) is_listed: bool,
 }
 
 impl Listing {
     /// The object that holds `address`, and what points to it.
+    #[inline(never)]
     pub(crate) fn explaining(accounts: &Accounts, address: usize) -> Result<Self> {
         let session = accounts.scanner.session()?;
         let object = session.walk().locate(address)?.ok_or(ENOENT)?;
@@ -78,38 +83,100 @@ impl Listing {
                 (listing, steps)
             }
         };
-        for step in steps.iter() {
-            let (place, at) = listing.name_place(step)?;
-            listing.pointers.add(Pointer {
-                place,
-                at,
-                to: step.to,
-            })?;
+        listing.add_steps(&steps)?;
+        Ok(listing)
+    }
+
+    /// The objects that hold `addresses`, then those on the way to what holds them, and the ways.
+    #[inline(never)]
+    pub(crate) fn of_holders(accounts: &Accounts, addresses: &[usize]) -> Result<Self> {
+        let session = accounts.scanner.session()?;
+        let mut subjects = List::new();
+        for &address in addresses {
+            let object = session.walk().locate(address)?;
+            object.map_or(Ok(()), |object| subjects.add(object))?;
+        }
+        if subjects.is_empty() {
+            return Err(ENOENT);
+        }
+        let holding = session.holders(&subjects)?;
+        let mut listing = Self {
+            is_partial: holding.is_partial,
+            claim: holding.claim,
+            ..Self::default()
+        };
+        for object in holding.objects.iter() {
+            listing.add(accounts, object)?;
+            task::pause()?;
+        }
+        listing.add_steps(&holding.steps)?;
+        for &(object, owner) in holding.owners.iter() {
+            let owner = owner.try_map(|name| listing.catalog.add_text(until_nul(&name)))?;
+            listing.owners.add((object, owner))?;
         }
         Ok(listing)
     }
 
-    /// Also gives the address by which the place is best known.
-    fn name_place(&mut self, step: &Step<'_>) -> Result<(Place, usize)> {
-        let mut at = step.at;
-        let mut symbol_at = |address| self.catalog.add_text(Buffer::new().describe(address));
-        let place = match (step.holder, step.from) {
-            (_, Some(object)) => {
-                let offsets = cpu::possible().map(|cpu| {
-                    if object.space() == Space::PerCpu {
-                        cpu.offset
-                    } else {
-                        0
-                    }
-                });
-                let within = offsets
-                    .map(|offset| at.wrapping_sub(offset))
-                    .find(|&at| object.span().contains(at));
-                Place::Object {
-                    address: object.address,
-                    offset: within.map_or(0, |at| at - object.address),
+    fn add_steps(&mut self, steps: &[Step<'_>]) -> Result {
+        for step in steps {
+            let place = self.name_place(step)?;
+            self.pointers.add(Pointer {
+                place,
+                at: step.at,
+                to: step.to,
+                into: step.into,
+                is_listed: step.is_listed,
+            })?;
+            task::pause()?;
+        }
+        self.name_variables()
+    }
+
+    /// Finds the variables among the places in pages. Scans read those through the direct map, so
+    /// this goes through all the pages of the kernel's image and of modules.
+    fn name_variables(&mut self) -> Result {
+        let mut unnamed = List::new();
+        for (index, pointer) in self.pointers.iter().enumerate() {
+            if let Place::Page { pfn } = pointer.place {
+                unnamed.add((pfn, index))?;
+            }
+        }
+        sort(&mut unnamed);
+        let mut left = unnamed.len();
+        for page in (Ip::LOWEST..=usize::MAX).step_by(PAGE_SIZE) {
+            if left == 0 {
+                break;
+            } else if page % (PAGE_SIZE << 10) == 0 {
+                task::pause()?;
+            }
+            let Some(Pfn(pfn)) = Pfn::behind(page).filter(|&pfn| !pfn.has_left_image_at(page))
+            else {
+                continue;
+            };
+            let first = unnamed.partition_point(|&(other, _)| other < pfn);
+            for &(_, index) in unnamed[first..].iter().take_while(|found| found.0 == pfn) {
+                let pointer = &mut self.pointers[index];
+                let variable = page + pointer.at % PAGE_SIZE;
+                if matches!(pointer.place, Place::Page { .. })
+                    && symbols::extent(variable).is_some()
+                {
+                    let symbol = self.catalog.add_text(Buffer::new().describe(variable))?;
+                    (pointer.place, pointer.at) = (Place::Variable { symbol }, variable);
+                    left -= 1;
                 }
             }
+        }
+        Ok(())
+    }
+
+    fn name_place(&mut self, step: &Step<'_>) -> Result<Place> {
+        let at = step.at;
+        let mut symbol_at = |address| self.catalog.add_text(Buffer::new().describe(address));
+        Ok(match (step.holder, step.from) {
+            (_, Some(object)) => Place::Object {
+                address: object.address,
+                offset: object.offset_of(at).unwrap_or(0),
+            },
             (Holder::PerCpu { cpu, is_static }, _) => {
                 let offset = cpu::possible()
                     .find(|known| known.number == cpu)
@@ -136,31 +203,12 @@ impl Listing {
                         address,
                         offset,
                     }
-                } else if let Some(variable) = variable_behind(at)? {
-                    at = variable;
-                    Place::Variable {
-                        symbol: symbol_at(at)?,
-                    }
                 } else {
                     Place::Page {
                         pfn: Pfn::behind(at).map_or(0, |pfn| pfn.0),
                     }
                 }
             }
-        };
-        Ok((place, at))
+        })
     }
-}
-
-/// The address in the kernel's image or a module of a place in the direct map.
-fn variable_behind(address: usize) -> Result<Option<usize>> {
-    for page in (Ip::LOWEST..=usize::MAX).step_by(PAGE_SIZE) {
-        let variable = page + address % PAGE_SIZE;
-        if Pfn::behind(page) == Some(Pfn::at(address)) && symbols::extent(variable).is_some() {
-            return Ok(Some(variable));
-        } else if page % (PAGE_SIZE << 10) == 0 {
-            task::pause()?;
-        }
-    }
-    Ok(None)
 }

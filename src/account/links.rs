@@ -7,6 +7,7 @@
 
 use kernel::prelude::*;
 
+use super::clues::Clues;
 use super::Listing;
 use crate::engine::mark::List as _;
 use crate::engine::ranges::{self, Span};
@@ -116,7 +117,7 @@ fn unlisted_links(
 }
 
 impl Listing {
-    /// Notes which of `listed`, the leaks that this has, point to which.
+    /// Notes which of `listed`, the leaks that this has, point to which, and into which modules.
     pub(super) fn link(
         &mut self,
         walk: &Walk<'_>,
@@ -134,6 +135,7 @@ impl Listing {
             .unwrap_or_default();
         let mut unlisted = unlisted.iter().peekable();
         let (listed_at, mut reader) = (targets.finder(), Reader::new(walk)?);
+        let mut clues = Clues::new(walk, &mut self.catalog, &mut self.clues);
         // For each leak, one more than the index of the last that points to it, or zero.
         let mut holders = private::zeroed_list::<u32>(listed.len())?;
         for ((from, finding), leak) in (0..).zip(self.findings.iter_mut()).zip(listed) {
@@ -147,7 +149,8 @@ impl Listing {
                 *holder = from + 1;
                 self.targets.add(listed[to as usize].object.address)
             };
-            reader.for_each_word(&leak.object, |_, word| {
+            reader.for_each_word(&leak.object, |at, word| {
+                clues.consider(from, &leak.object, at, word)?;
                 listed_at(word).map_or(Ok(()), &mut add)
             })?;
             while let Some(&(_, to)) = unlisted.next_if(|link| link.0 == from) {

@@ -7,14 +7,14 @@ use core::ops::Range;
 
 use kernel::prelude::*;
 
-use super::{Accounts, CacheName, Catalog, Pointer, Usage};
+use super::{Accounts, CacheName, Catalog, Clue, Pointer, Suspicions, TextId, Usage};
 use crate::budget::Claim;
 use crate::engine::escape::until_nul;
 use crate::engine::mark::List as _;
 use crate::engine::record::{Flags, StackId, Stamp};
 use crate::engine::report::{self, Heading, Kind, SAMPLE_SIZE};
 use crate::engine::request::Filter;
-use crate::scan::{Evidence, Leak, Leaks, Sample, Tally};
+use crate::scan::{Evidence, Leak, Leaks, Owner, Sample, Tally};
 use crate::store::{Object, Walk};
 use crate::sys::clock;
 use crate::sys::private::List;
@@ -66,7 +66,13 @@ pub(crate) struct Listing {
     pub(super) targets: List<usize>,
     pub(crate) usages: List<Usage>,
     pub(crate) pointers: List<Pointer>,
-    claim: Claim,
+    pub(crate) owners: List<(usize, Owner<TextId>)>,
+    /// In the order of the leaks that have them.
+    pub(super) clues: List<Clue>,
+    /// A search had too little room, or met too much, to follow every pointer.
+    pub(crate) is_partial: bool,
+    pub(crate) suspicions: Option<Suspicions>,
+    pub(super) claim: Claim,
 }
 
 impl Listing {
@@ -170,11 +176,23 @@ impl Listing {
         walk: &Walk<'_>,
         wanted: &dyn Fn(&Object<'_>) -> bool,
     ) -> Result {
+        self.add_samples(accounts, walk, usize::MAX, wanted)
+    }
+
+    /// Like [`Self::add_allocations`], with at most `each` of any one stack.
+    fn add_samples(
+        &mut self,
+        accounts: &Accounts,
+        walk: &Walk<'_>,
+        each: usize,
+        wanted: &dyn Fn(&Object<'_>) -> bool,
+    ) -> Result {
         let mut sample = Sample::default();
         walk.for_each_allocation(&mut |object| match wanted(&object) {
             true => sample.count(&object),
             false => Ok(()),
         })?;
+        sample.limit(each.max(1));
         let (claim, most) = sample.ration_by_claim(size_of::<Item>());
         self.claim.join(claim);
         let first = self.items.len();
@@ -191,11 +209,12 @@ impl Listing {
         Ok(())
     }
 
-    /// The live allocations that `filter` admits.
-    pub(crate) fn of_allocations(accounts: &Accounts, filter: Filter) -> Result<Self> {
+    /// The live allocations that `filter` admits, and at most `each` of any one stack.
+    #[inline(never)]
+    pub(crate) fn of_allocations(accounts: &Accounts, filter: Filter, each: usize) -> Result<Self> {
         let (walk, now) = (accounts.store.walk()?, clock::now());
         let mut listing = Self::default();
-        listing.add_allocations(accounts, &walk, &|object| {
+        listing.add_samples(accounts, &walk, each, &|object| {
             admits(&filter, object, now) && accounts.counts(object)
         })?;
         Ok(listing)

@@ -7,10 +7,13 @@
 
 mod audit;
 mod catalog;
+mod clues;
 mod departures;
 mod holders;
 mod links;
 mod listing;
+mod suspected;
+mod trail;
 mod usage;
 mod wrappers;
 
@@ -18,9 +21,11 @@ use kernel::prelude::*;
 use kernel::sync::{new_mutex, Arc, Mutex};
 
 pub(crate) use self::catalog::{CacheName, Catalog, Frame, TextId};
+pub(crate) use self::clues::Clue;
 pub(crate) use self::departures::Verdicts;
 pub(crate) use self::holders::{Place, Pointer};
 pub(crate) use self::listing::Listing;
+pub(crate) use self::suspected::{Suspicion, Suspicions};
 pub(crate) use self::usage::{Site, Usage};
 use crate::engine::pace::Pace;
 use crate::scan::{self, Patterns, Scanner};

@@ -82,12 +82,12 @@ impl Accounts {
             also(&object)
         })?;
 
+        walk.stacks().settle_all();
         let mut lines = List::new();
         for (id, stack) in walk.stacks().iter() {
             let total = totals.get(id.0 as usize).copied().unwrap_or_default();
             // A site that holds nothing stays in view for as long as its code is there.
-            if total.count > 0 || !stack.is_retired() && stack.data.peak.load(Ordering::Relaxed) > 0
-            {
+            if total.count > 0 || !stack.is_retired() && stack.data.peak.bytes() > 0 {
                 let charge = self.charge_of(stack);
                 if charge.is_counted {
                     let site = catalog.add_frame(self, stack, charge.site)?;
@@ -106,22 +106,19 @@ impl Accounts {
         let module = |line: &Line<'_>| site(line).split(|&byte| byte == b' ').nth(1);
         sort_by_key(&mut lines, |line| (module(line), site(line)));
         for line in lines.iter() {
-            line.stack
-                .data
-                .peak
-                .fetch_max(line.total.bytes, Ordering::Relaxed);
+            line.stack.data.peak.raise_to(line.total.bytes);
         }
         for same in lines.chunk_by(|a, b| site(a) == site(b)) {
             raise_peak(
                 same,
-                |stack| &stack.data.peak,
+                |stack| stack.data.peak.bytes(),
                 |stack| &stack.data.site_peak,
             );
         }
         for same in lines.chunk_by(|a, b| module(a) == module(b)) {
             raise_peak(
                 same,
-                |stack| &stack.data.site_peak,
+                |stack| stack.data.site_peak.load(Ordering::Relaxed),
                 |stack| &stack.data.module_peak,
             );
         }
@@ -144,6 +141,7 @@ impl Accounts {
         Ok((catalog, sites))
     }
 
+    #[inline(never)]
     pub(crate) fn by_stack(&self, filter: Filter) -> Result<Listing> {
         let (walk, now) = (self.store.walk()?, clock::now());
         let mut listing = Listing::default();
@@ -170,8 +168,11 @@ impl Accounts {
                     cache: listing.catalog.add_cache(cache)?,
                     bytes: total.bytes,
                     count: total.count,
-                    peaks: [&data.peak, &data.site_peak, &data.module_peak]
-                        .map(|peak| peak.load(Ordering::Relaxed)),
+                    peaks: [
+                        data.peak.bytes(),
+                        data.site_peak.load(Ordering::Relaxed),
+                        data.module_peak.load(Ordering::Relaxed),
+                    ],
                 };
                 listing.usages.add(usage)?;
             }
@@ -183,16 +184,17 @@ impl Accounts {
 /// A group's peak is at least its earlier one, that of any part, and what it holds now.
 fn raise_peak(
     group: &[Line<'_>],
-    of_part: fn(&StackNode) -> &AtomicU64,
+    of_part: fn(&StackNode) -> u64,
     of_group: fn(&StackNode) -> &AtomicU64,
 ) {
-    let known = group
-        .iter()
-        .flat_map(|line| [of_part(line.stack), of_group(line.stack)]);
+    let known = group.iter().flat_map(|line| {
+        [
+            of_part(line.stack),
+            of_group(line.stack).load(Ordering::Relaxed),
+        ]
+    });
     let now = group.iter().map(|line| line.total.bytes).sum();
-    let peak = known
-        .map(|peak| peak.load(Ordering::Relaxed))
-        .fold(now, u64::max);
+    let peak = known.fold(now, u64::max);
     group
         .iter()
         .for_each(|line| of_group(line.stack).store(peak, Ordering::Relaxed));

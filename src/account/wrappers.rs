@@ -10,19 +10,10 @@ use super::Accounts;
 use crate::engine::backtrace::Ip;
 use crate::engine::report::Kind;
 use crate::engine::symbol::{self, Symbol};
+use crate::engine::wrappers;
 use crate::scan::Patterns;
 use crate::store::StackNode;
 use crate::sys::symbols::Buffer;
-
-/// The allocators, and the functions that do little but call them.
-const BUILT_IN: &str = "*_noprof __kmalloc* ___kmalloc_large_node __do_krealloc __kvmalloc* \
-    __vmalloc* __alloc_pages* __alloc_frozen_pages* alloc_pages_* folio_alloc* \
-    kstrdup* kstrndup kmemdup* kvmemdup memdup_user* vmemdup_user strndup_user kasprintf kvasprintf* \
-    bitmap_alloc* bitmap_zalloc* alloc_cpumask_var_node sock_kmalloc \
-    devm_* __devm_* __devres_alloc_node drmm_k* mempool_alloc* mempool_kmalloc \
-    dma_alloc_attrs dma_direct_alloc* __dma_direct_alloc_pages \
-    get_vm_area_caller __ioremap_caller ioremap* memremap pci_iomap* pci_ioremap* pcim_iomap* \
-    rust_helper_* *6kernel5alloc*";
 
 /// Allocators that are built on others. What they allocate for their own use is charged to them,
 /// and the pages that they hand out are accounted as their objects.
@@ -40,7 +31,7 @@ const LAYERED: [&str; 9] = [
 
 /// The patterns of the functions that are passed over, to begin with.
 pub(super) fn built_in() -> Result<Patterns> {
-    Patterns::new(BUILT_IN.split_ascii_whitespace())
+    Patterns::new(wrappers::built_in())
 }
 
 /// Whom a stack's allocations are put down to.

@@ -97,6 +97,9 @@ impl Detector {
         self.is_on.store(false, Ordering::Relaxed);
         state.count_missed();
         state.watching = None;
+        if let Some(keeping) = &state.keeping {
+            keeping.accounts.store.abandon_follower();
+        }
     }
 
     pub(crate) fn is_on(&self) -> bool {

@@ -48,7 +48,7 @@ impl<const N: usize, X> Node<N, X> {
     }
 
     #[inline(always)]
-    fn holds(&self, key: &[u64; N]) -> bool {
+    pub(crate) fn holds(&self, key: &[u64; N]) -> bool {
         (self.key.iter().zip(key)).all(|(held, &word)| held.load(Ordering::Relaxed) == word)
     }
 }
@@ -114,13 +114,6 @@ impl<const N: usize, const BUCKETS: usize> Table<N, BUCKETS> {
     #[inline(always)]
     pub(crate) fn find(&self, nodes: &impl Nodes<N>, key: &[u64; N]) -> Option<u32> {
         Self::search(nodes, self.bucket(key).load(Ordering::Acquire), key)
-    }
-
-    /// Like [`Self::find`], but looks only at the newest key of a chain, which is mostly the only one.
-    #[inline(always)]
-    pub(crate) fn find_quickly(&self, nodes: &impl Nodes<N>, key: &[u64; N]) -> Option<u32> {
-        let id = self.bucket(key).load(Ordering::Acquire);
-        (id != 0 && nodes.get(id)?.holds(key)).then_some(id)
     }
 
     #[inline(always)]

@@ -19,6 +19,10 @@ pub(crate) const LARGE: usize = 16 * PAGE_SIZE;
 pub(crate) trait List<T, E>: Deref<Target = [T]> {
     fn add(&mut self, item: T) -> Result<(), E>;
     fn take_last(&mut self) -> Option<T>;
+
+    fn drop_last(&mut self, count: usize) {
+        (0..count).for_each(|_| drop(self.take_last()));
+    }
 }
 
 /// A word that may be a pointer, and where it is.
@@ -27,6 +31,16 @@ pub(crate) trait List<T, E>: Deref<Target = [T]> {
 pub(crate) struct Found {
     pub(crate) word: usize,
     pub(crate) at: usize,
+}
+
+/// What [`Memory::sift_many`] has read.
+#[derive(Clone, Copy, Debug, Default)]
+#[repr(C)]
+pub(crate) struct Batch {
+    pub(crate) objects: usize,
+    pub(crate) bytes: usize,
+    /// The words that were kept.
+    pub(crate) kept: usize,
 }
 
 /// The machine, as marking sees it.
@@ -50,6 +64,15 @@ pub(crate) trait Memory {
         least: usize,
         found: &mut [Found; PAGE_WORDS],
     ) -> usize;
+    /// Like [`Self::sift`], for as many of the last of `objects` as is convenient, which may be none.
+    fn sift_many(
+        &self,
+        _objects: &[Span],
+        _least: usize,
+        _found: &mut [Found; PAGE_WORDS],
+    ) -> Batch {
+        Batch::default()
+    }
     /// The aligned word at any address, if it can be read.
     fn word(&self, address: usize) -> Option<usize>;
     /// The address of the page whose descriptor `pointer` points to, if it does.
@@ -201,10 +224,10 @@ pub(crate) struct Marker<'a, M: Memory> {
 struct Shader<'a, M: Memory> {
     memory: &'a M,
     index: Index<'a>,
-    /// No object lies below this, but for those in `wrapped`, which rules out most words at once.
-    floor: usize,
-    /// Where the per-CPU pointers are that have wrapped round to small numbers.
-    wrapped: Span,
+    /// No object lies below this, which rules out most words at once.
+    least: usize,
+    /// What the index's regions and units lie in, and what its per-CPU pointers do.
+    indexed: [Span; 2],
     holder: Holder,
     /// A stack, so that an object is scanned soon after the pointer to it was seen.
     grays: M::List<Span>,
@@ -222,23 +245,19 @@ impl<'a, M: Memory> Marker<'a, M> {
         buffer: &'a mut [Found; PAGE_WORDS],
         explain: bool,
     ) -> Self {
-        let floor = (index
-            .regions
-            .first()
-            .map(|region| region.span.start)
-            .into_iter())
-        .chain(index.units.first().map(|unit| unit.span.start))
-        .fold(index.slab_floor, usize::min);
-        let wrapped = match ranges::overlapping(index.percpu, Span::from(0..floor)) {
-            [] => Span::new(floor, 0),
-            [only] => only.span,
-            [first, .., last] => Span::from(first.span.start..last.span.end),
-        };
+        let objects = [hull(index.regions), hull(index.units)]
+            .into_iter()
+            .flatten();
+        let objects = objects
+            .reduce(|one, other| Span::from(one.start.min(other.start)..one.end.max(other.end)));
+        // Per-CPU pointers may have wrapped round to small numbers.
+        let indexed = [objects, hull(index.percpu)];
         let shader = Shader {
             memory,
             index,
-            floor,
-            wrapped,
+            least: (indexed.iter().flatten())
+                .fold(index.slab_floor, |least, span| least.min(span.start)),
+            indexed: indexed.map(Option::unwrap_or_default),
             holder: Holder::Decree,
             grays: memory.list(),
             links: explain.then(|| memory.list()),
@@ -271,7 +290,7 @@ impl<'a, M: Memory> Marker<'a, M> {
     ) -> Result<(), M::Error> {
         self.shader.holder = holder;
         for (index, &word) in words.iter().enumerate() {
-            if word >= self.shader.wrapped.start {
+            if word >= self.shader.least {
                 (self.shader).follow_pointer(word, at.wrapping_add(index.wrapping_mul(WORD)))?;
             }
         }
@@ -344,8 +363,24 @@ impl<'a, M: Memory> Marker<'a, M> {
     /// in a tree under RCU, its contents are the only way to its children in this pass.
     #[inline(never)]
     fn scan_grays(&mut self) -> Result<(), M::Error> {
-        while let Some(span) = self.shader.grays.take_last() {
-            // Most objects are some whole words in one page.
+        loop {
+            let Shader {
+                memory,
+                least,
+                ref mut grays,
+                ..
+            } = self.shader;
+            let batch = memory.sift_many(grays, least, self.buffer);
+            if batch.objects > 0 {
+                grays.drop_last(batch.objects);
+                self.shader
+                    .follow_all(&self.buffer[..batch.kept.min(PAGE_WORDS)])?;
+                self.spend(batch.bytes)?;
+                continue;
+            }
+            let Some(span) = grays.take_last() else {
+                return Ok(());
+            };
             let count = span.end.wrapping_sub(span.start) / WORD;
             if span.start % WORD == 0 && is_in_one_page(span.start, count) {
                 self.scan_words(span.start, count)?;
@@ -353,7 +388,6 @@ impl<'a, M: Memory> Marker<'a, M> {
                 self.scan_first_page(span)?;
             }
         }
-        Ok(())
     }
 
     /// The rest waits its turn, so that a long array of pointers does not fill the stack.
@@ -397,14 +431,12 @@ impl<'a, M: Memory> Marker<'a, M> {
     #[inline(always)]
     fn scan_words(&mut self, start: usize, count: usize) -> Result<(), M::Error> {
         self.spend(count.wrapping_mul(WORD))?;
-        let Shader {
-            memory, wrapped, ..
-        } = self.shader;
-        let kept = memory.sift(start, count, wrapped.start, self.buffer);
-        for &Found { word, at } in &self.buffer[..kept.min(PAGE_WORDS)] {
-            self.shader.follow_pointer(word, at)?;
+        let Shader { memory, least, .. } = self.shader;
+        let kept = memory.sift(start, count, least, self.buffer);
+        match kept {
+            0 => Ok(()),
+            _ => self.shader.follow_all(&self.buffer[..kept.min(PAGE_WORDS)]),
         }
-        Ok(())
     }
 
     #[inline(always)]
@@ -434,25 +466,51 @@ impl<M: Memory> Shader<'_, M> {
         }
     }
 
-    /// The scan's inner loop. It deals with an ordinary slab object, and passes on all else.
+    /// The scan's inner loop. It deals with ordinary slab objects, and passes on all else.
+    #[inline(never)]
+    fn follow_all(&mut self, found: &[Found]) -> Result<(), M::Error> {
+        if self.links.is_some() {
+            return (found.iter()).try_for_each(|found| self.follow_pointer(found.word, found.at));
+        }
+        let memory = self.memory;
+        for found in found {
+            let Some(page) = memory.slab_page(found.word) else {
+                if self.may_be_elsewhere(found.word) {
+                    self.follow_elsewhere(found.word, found.at)?;
+                }
+                continue;
+            };
+            if let Some(place) = Place::in_page(found.word, page) {
+                let Some(word) = place.record.unless_reached() else {
+                    continue;
+                };
+                let span = place.span();
+                if found.word < span.end && place.record.try_reach_plain(word) {
+                    self.queue(span)?;
+                    continue;
+                }
+            }
+            self.follow_into_slab(found.word, found.at)?;
+        }
+        Ok(())
+    }
+
     #[inline(always)]
     fn follow_pointer(&mut self, pointer: usize, at: usize) -> Result<(), M::Error> {
-        let Some(page) = self.memory.slab_page(pointer) else {
-            return match pointer >= self.floor || pointer < self.wrapped.end {
-                true => self.follow_elsewhere(pointer, at),
-                false => Ok(()),
-            };
-        };
-        if let Some(place) = Place::in_page(pointer, page) {
-            if place.record.is_reached() {
-                return Ok(());
-            }
-            let span = place.span();
-            if pointer < span.end && self.links.is_none() && place.record.try_reach_plain() {
-                return self.queue(span);
-            }
+        if self.memory.slab_page(pointer).is_some() {
+            self.follow_into_slab(pointer, at)
+        } else if self.may_be_elsewhere(pointer) {
+            self.follow_elsewhere(pointer, at)
+        } else {
+            Ok(())
         }
-        self.follow_into_slab(pointer, at)
+    }
+
+    /// Rules out most words that point into no slab, such as those that point into the kernel's image.
+    #[inline(always)]
+    fn may_be_elsewhere(&self, pointer: usize) -> bool {
+        self.indexed.iter().any(|span| span.contains(pointer))
+            || self.memory.described_page(pointer & !LAST_ENTRY).is_some()
     }
 
     #[inline(never)]
@@ -573,6 +631,13 @@ impl<M: Memory> Shader<'_, M> {
             None => (to.parts(&self.index)).try_for_each(|part| self.queue(part)),
         }
     }
+}
+
+/// The span that all of some sorted items lie in.
+fn hull<T: AsRef<Span>>(items: &[T]) -> Option<Span> {
+    Some(Span::from(
+        items.first()?.as_ref().start..items.last()?.as_ref().end,
+    ))
 }
 
 #[inline(always)]

@@ -6,6 +6,7 @@ use core::ops::Range;
 
 /// The addresses from `start` up to, and not including, `end`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[repr(C)]
 pub(crate) struct Span {
     pub(crate) start: usize,
     pub(crate) end: usize,

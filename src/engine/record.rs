@@ -290,6 +290,14 @@ impl Record {
         Some(head)
     }
 
+    /// Like [`Self::retire`], for a record that is either live or empty, as those of slab objects are.
+    #[inline(always)]
+    pub(crate) fn retire_slot(&self) -> Option<Head> {
+        let word = self.head.load(Ordering::Acquire);
+        (word != 0).then(|| self.head.store(0, Ordering::Relaxed))?;
+        Some(Head(word))
+    }
+
     /// Empties the record from outside a hook, if it is still that of the object with `stamp`.
     pub(crate) fn withdraw(&self, stamp: Stamp) -> bool {
         self.entry().is_some_and(|entry| {
@@ -386,11 +394,36 @@ impl Record {
         Some(head)
     }
 
-    /// One try at [`Self::reach`], for an object all of which is to be scanned.
+    /// Turns the records of a slab page white, if all are live and none counts as referenced.
     #[inline(always)]
-    pub(crate) fn try_reach_plain(&self) -> bool {
+    pub(crate) fn try_whiten_all(records: &[Self]) -> bool {
+        let Summary { all, any } = Summary::of(records);
+        let are_alike = all & Head::LIVE != 0 && any & Flags::NOT_LEAK.0 == 0;
+        if are_alike && any & Flags::REACHED.0 != 0 {
+            // As in `whiten`, that harms nothing that may be there by now.
+            let whiten =
+                |record: &Self| _ = record.head.fetch_and(!Flags::REACHED.0, Ordering::Relaxed);
+            let groups = records.chunks_exact(8);
+            groups.remainder().iter().for_each(whiten);
+            groups.for_each(|group| group.iter().for_each(whiten));
+        }
+        are_alike
+    }
+
+    /// The first word, unless [`Self::is_reached`].
+    #[inline(always)]
+    pub(crate) fn unless_reached(&self) -> Option<u64> {
+        let (word, tested) = (
+            self.head.load(Ordering::Relaxed),
+            Flags::UNJUDGED | Flags::REACHED,
+        );
+        (word & (Head::TAG | tested.0) != Head::LIVE | Flags::REACHED.0).then_some(word)
+    }
+
+    /// One try at [`Self::reach`], for an object with this first word, all of which is to be scanned.
+    #[inline(always)]
+    pub(crate) fn try_reach_plain(&self, word: u64) -> bool {
         let special = Flags::REACHED | Flags::UNJUDGED | Flags::NO_SCAN | Flags::AREAS;
-        let word = self.head.load(Ordering::Relaxed);
         let reached = word | Flags::REACHED.0;
         word & (Head::TAG | special.0) == Head::LIVE
             && (self.head)

@@ -40,6 +40,33 @@ impl Filter {
     }
 }
 
+/// The addresses that one search for holders is about.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Subjects {
+    addresses: [usize; Self::MOST],
+    count: usize,
+}
+
+impl Subjects {
+    pub(crate) const MOST: usize = 12;
+
+    fn parse<'a>(words: impl Iterator<Item = &'a [u8]>) -> Result<Self, Fault> {
+        let mut subjects = Self::default();
+        for word in words {
+            let place = subjects.addresses.get_mut(subjects.count);
+            *place.ok_or(Fault::Unknown)? = number(word)? as usize;
+            subjects.count += 1;
+        }
+        (subjects.count > 0)
+            .then_some(subjects)
+            .ok_or(Fault::NotANumber)
+    }
+
+    pub(crate) fn addresses(&self) -> &[usize] {
+        self.addresses.get(..self.count).unwrap_or_default()
+    }
+}
+
 /// A request. docs/interface.md says what each one means.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Request<'a> {
@@ -51,8 +78,12 @@ pub(crate) enum Request<'a> {
     Plug,
     Usage(Filter),
     Objects(Filter),
+    Samples(usize, Filter),
     Why(usize),
+    Holders(Subjects),
     Module(&'a [u8]),
+    Older,
+    Pages(Filter),
 }
 
 impl<'a> Request<'a> {
@@ -63,11 +94,18 @@ impl<'a> Request<'a> {
             b"mark" => Self::Mark,
             b"canary" => Self::Canary,
             b"plug" => Self::Plug,
+            b"older" => Self::Older,
+            b"pages" => Self::Pages(Filter::parse(&mut words)?),
             b"check" => Self::Check(Filter::parse(&mut words)?),
             b"audit" => Self::Audit(Filter::parse(&mut words)?),
             b"usage" => Self::Usage(Filter::parse(&mut words)?),
             b"objects" => Self::Objects(Filter::parse(&mut words)?),
+            b"samples" => Self::Samples(
+                number(words.next().unwrap_or_default())? as usize,
+                Filter::parse(&mut words)?,
+            ),
             b"why" => Self::Why(number(words.next().unwrap_or_default())? as usize),
+            b"holders" => Self::Holders(Subjects::parse(&mut words)?),
             b"module" => Self::Module(words.next().ok_or(Fault::Unknown)?),
             _ => return Err(Fault::Unknown),
         };

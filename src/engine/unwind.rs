@@ -10,6 +10,7 @@
 use core::sync::atomic::{AtomicU64, Ordering};
 
 use super::backtrace::Ip;
+use super::paths::{Cursor, Move, Trail};
 use super::ranges::Span;
 use super::WORD;
 
@@ -228,6 +229,18 @@ pub(crate) trait Stack {
     }
 }
 
+/// The part of a stack from some address up.
+pub(crate) trait Window: Sized {
+    /// The word so far into it.
+    fn at(&self, offset: usize) -> Option<usize>;
+    /// Whether that word is this return address.
+    fn has(&self, offset: usize, ip: Ip) -> bool {
+        self.at(offset).map(Ip::new) == Some(ip)
+    }
+    /// The part from `address` up, if that is in this one.
+    fn from(&self, address: usize) -> Option<Self>;
+}
+
 /// The rules cannot finish this walk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Unsure;
@@ -265,13 +278,7 @@ impl Walk {
             } else if rule.is(Rule::END) {
                 return Ok(false);
             }
-            self.sp = match (self.saved_bp.0 .0 >> 16) as u8 {
-                0 => self.first_bp,
-                below => {
-                    let at = self.saved_bp.1.wrapping_sub(usize::from(below) * WORD);
-                    stack.word(at).ok_or(Unsure)?
-                }
-            };
+            self.sp = self.bp(stack).ok_or(Unsure)?;
             if rule.0 & Rule::REALIGNED != 0 {
                 self.saved_bp = (rule, self.sp.wrapping_add(WORD));
                 let kept_at = self.sp.wrapping_sub(usize::from(rule.0 as u16));
@@ -288,42 +295,74 @@ impl Walk {
         Ok(true)
     }
 
-    /// Moves past the hidden frames, and gives the rule of the first other one.
+    /// Where `bp` was saved, unless it still has its first value.
     #[inline(always)]
-    pub(crate) fn skip_hidden(
-        &mut self,
-        rule_for: &impl Fn(usize) -> Rule,
-        stack: &impl Stack,
-    ) -> Result<Rule, Unsure> {
-        for _ in 0..Self::MAX_HIDDEN {
-            let rule = rule_for(self.ip);
-            if !rule.is_hidden() {
-                return Ok(rule);
-            } else if !self.step(rule, stack)? {
-                break;
-            }
-        }
-        Err(Unsure)
+    fn place_of_bp(&self) -> Option<usize> {
+        let below = usize::from((self.saved_bp.0 .0 >> 16) as u8);
+        (below != 0).then(|| self.saved_bp.1.wrapping_sub(below * WORD))
     }
 
-    /// Fills `frames`, or as many of them as the stack has.
+    #[inline(always)]
+    fn bp(&self, stack: &impl Stack) -> Option<usize> {
+        (self.place_of_bp()).map_or(Some(self.first_bp), |at| stack.word(at))
+    }
+
+    /// Like [`Self::step`], and notes what it did. The offsets in `trail` are from `base`.
+    #[inline(always)]
+    fn step_noted(
+        &mut self,
+        rule: Rule,
+        stack: &impl Stack,
+        (trail, base): (&mut Trail, &mut usize),
+    ) -> Result<bool, Unsure> {
+        let place_of_bp = self.place_of_bp();
+        if !self.step(rule, stack)? {
+            return Ok(false);
+        }
+        let bp_offset = place_of_bp.map(|at| at.wrapping_sub(*base));
+        if rule.0 & Rule::REALIGNED != 0 {
+            trail.add(Move::rebase(bp_offset, rule.0 as u16));
+            trail.add(Move::rebase(Some(0), WORD as u16));
+            *base = self.sp.wrapping_sub(WORD);
+        } else if rule.0 & Rule::FROM_BP != 0 {
+            trail.add(Move::rebase(bp_offset, 0));
+            *base = self.sp.wrapping_sub(usize::from(rule.0 as u16));
+        }
+        let offset = self.sp.wrapping_sub(WORD).wrapping_sub(*base);
+        trail.add(Move::found(Ip::new(self.ip), offset));
+        Ok(true)
+    }
+
+    /// Fills `frames`, or as many of them as the stack has, and adds what it did to `trail`.
     #[inline(always)]
     pub(crate) fn collect(
         mut self,
         rule_for: &impl Fn(usize) -> Rule,
         stack: &impl Stack,
         frames: &mut [Ip],
+        trail: &mut Trail,
     ) -> Result<(), Unsure> {
-        let mut rule = self.skip_hidden(rule_for, stack)?;
-        // The last frame is stepped from as well: only its rule tells a trampoline from a caller.
-        for frame in frames {
-            *frame = Ip::new(self.ip);
-            if !self.step(rule, stack)? {
-                break;
+        let (mut rule, mut base) = (rule_for(self.ip), self.sp);
+        let mut hidden = 1..Self::MAX_HIDDEN;
+        while rule.is_hidden() {
+            if hidden.next().is_none() || !self.step_noted(rule, stack, (trail, &mut base))? {
+                return Err(Unsure);
             }
             rule = rule_for(self.ip);
         }
-        Ok(())
+        let Some((last, frames)) = frames.split_last_mut() else {
+            return Ok(());
+        };
+        for frame in frames {
+            *frame = Ip::new(self.ip);
+            if !self.step_noted(rule, stack, (trail, &mut base))? {
+                return Ok(());
+            }
+            rule = rule_for(self.ip);
+        }
+        *last = Ip::new(self.ip);
+        // Only its rule tells a trampoline from a caller.
+        (!rule.is(Rule::UNSURE)).then_some(()).ok_or(Unsure)
     }
 }
 
@@ -337,24 +376,94 @@ pub(crate) fn follow_links(
     rule_for: &impl Fn(usize) -> Rule,
     stack: &impl Stack,
     frames: &mut [Ip],
+    trail: &mut Trail,
 ) -> Result<(), Unsure> {
     // This may be a stack whose bounds are not known.
     stack.record(bp).ok_or(Unsure)?;
     let (mut rule, mut hidden) = (rule_for(ip), 0..Walk::MAX_HIDDEN);
     while rule == Rule::LINKED.hidden() {
         (bp, ip) = hidden.next().and(stack.record(bp)).ok_or(Unsure)?;
+        trail.add(Move::found(Ip::new(ip), 0));
         rule = rule_for(ip);
     }
-    for frame in frames {
+    let mut frames = frames.iter_mut();
+    while let Some(frame) = frames.next() {
         if rule.is(Rule::UNSURE) {
             return Err(Unsure);
         }
         *frame = Ip::new(ip);
-        let Some(record) = stack.record(bp) else {
+        if frames.len() == 0 {
+            break;
+        }
+        let record = stack.record(bp);
+        trail.add(Move::found(
+            record.map_or(NO_LINK, |(_, ip)| Ip::new(ip)),
+            0,
+        ));
+        let Some(record) = record else {
             break;
         };
         (bp, ip) = record;
         rule = rule_for(ip);
     }
     Ok(())
+}
+
+/// What the trail of [`follow_links`] has for a return address where the chain has ended.
+pub(crate) const NO_LINK: Ip = Ip(u32::MAX);
+
+/// A [`Cursor`] for the trails of [`Walk::collect`].
+pub(crate) struct Offsets<S> {
+    /// It begins at the base.
+    pub(crate) stack: S,
+    pub(crate) first_bp: usize,
+}
+
+impl<S: Window> Cursor for Offsets<S> {
+    #[inline(always)]
+    fn passes(&mut self, offset: u32, ip: Ip) -> bool {
+        self.stack.has(offset as usize, ip)
+    }
+
+    #[inline(always)]
+    fn next(&mut self, offset: u32) -> Option<Ip> {
+        self.stack.at(offset as usize).map(Ip::new)
+    }
+
+    #[inline(always)]
+    fn rebase(&mut self, offset: Option<u32>, below: u32) -> Option<()> {
+        let base = offset.map_or(Some(self.first_bp), |offset| self.stack.at(offset as usize))?;
+        self.stack = self.stack.from(base.wrapping_sub(below as usize))?;
+        Some(())
+    }
+}
+
+/// A [`Cursor`] for the trails of [`follow_links`].
+pub(crate) struct Links<S> {
+    pub(crate) stack: S,
+    pub(crate) bp: usize,
+}
+
+impl<S: Stack> Cursor for Links<S> {
+    #[inline(always)]
+    fn passes(&mut self, _: u32, ip: Ip) -> bool {
+        let record = self.stack.record(self.bp);
+        (record.filter(|&(_, found)| Ip::new(found) == ip))
+            .map(|(bp, _)| self.bp = bp)
+            .is_some()
+    }
+
+    #[inline(always)]
+    fn next(&mut self, _: u32) -> Option<Ip> {
+        let Some((bp, ip)) = self.stack.record(self.bp) else {
+            return Some(NO_LINK);
+        };
+        self.bp = bp;
+        Some(Ip::new(ip))
+    }
+
+    #[inline(always)]
+    fn rebase(&mut self, _: Option<u32>, _: u32) -> Option<()> {
+        None
+    }
 }

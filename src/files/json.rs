@@ -4,12 +4,12 @@
 
 use core::fmt::{self, Write};
 
-use crate::account::{CacheName, Catalog, Frame, Listing, Place, Pointer, TextId, Usage};
+use crate::account::{CacheName, Catalog, Clue, Frame, Listing, Place, Pointer, TextId, Usage};
 use crate::engine::escape::{until_nul, Json};
 use crate::engine::record::Stamp;
 use crate::engine::report::{Heading, SAMPLE_SIZE};
 use crate::engine::symbol::Symbol;
-use crate::scan::Tally;
+use crate::scan::{Owner, Tally};
 use crate::sys::clock;
 
 /// An address. As a number, it would lose its low bits in most readers.
@@ -22,13 +22,13 @@ impl fmt::Display for Address {
 }
 
 /// Writes `items` between brackets.
-fn array<W: Write, T>(
+pub(super) fn array<W: Write, T>(
     out: &mut W,
-    items: &[T],
-    item: impl Fn(&mut W, &T) -> fmt::Result,
+    items: impl IntoIterator<Item = T>,
+    item: impl Fn(&mut W, T) -> fmt::Result,
 ) -> fmt::Result {
     out.write_char('[')?;
-    for (index, each) in items.iter().enumerate() {
+    for (index, each) in items.into_iter().enumerate() {
         out.write_str(if index > 0 { "," } else { "" })?;
         item(out, each)?;
     }
@@ -56,7 +56,7 @@ fn symbol(out: &mut impl Write, catalog: &Catalog, text: TextId) -> fmt::Result 
     })
 }
 
-fn cache(out: &mut impl Write, catalog: &Catalog, name: CacheName) -> fmt::Result {
+pub(super) fn cache(out: &mut impl Write, catalog: &Catalog, name: CacheName) -> fmt::Result {
     match catalog.text(name.text) {
         [] => Ok(()),
         text if name.is_shared => write!(out, r#","cache":{},"cache_shared":true"#, Json(text)),
@@ -64,17 +64,33 @@ fn cache(out: &mut impl Write, catalog: &Catalog, name: CacheName) -> fmt::Resul
     }
 }
 
-pub(super) fn stack<W: Write>(out: &mut W, catalog: &Catalog, id: u32) -> fmt::Result {
-    let frame = |out: &mut W, frame: &Frame| {
-        write!(out, r#"{{"address":{}"#, Address(frame.ip.address()))?;
-        symbol(out, catalog, frame.symbol)?;
-        out.write_char('}')
-    };
+pub(super) fn frame(out: &mut impl Write, catalog: &Catalog, frame: &Frame) -> fmt::Result {
+    write!(out, r#"{{"address":{}"#, Address(frame.ip.address()))?;
+    symbol(out, catalog, frame.symbol)?;
+    out.write_char('}')
+}
+
+pub(super) fn stack(out: &mut impl Write, catalog: &Catalog, id: u32) -> fmt::Result {
     write!(out, r#"{{"type":"stack","id":{id},"site":"#)?;
-    frame(out, &catalog.site(id))?;
+    frame(out, catalog, &catalog.site(id))?;
     out.write_str(r#","frames":"#)?;
-    array(out, catalog.frames(id), frame)?;
+    array(out, catalog.frames(id), |out, each| {
+        frame(out, catalog, each)
+    })?;
     out.write_str("}\n")
+}
+
+fn clue(out: &mut impl Write, catalog: &Catalog, clue: &Clue) -> fmt::Result {
+    let (at, address) = (clue.offset, Address(clue.target.address()));
+    write!(out, r#"{{"at":{at},"address":{address}"#)?;
+    match Symbol::parse(catalog.text(clue.name)) {
+        Some(_) => symbol(out, catalog, clue.name)?,
+        None => write!(out, r#","module":{}"#, Json(catalog.text(clue.name)))?,
+    }
+    if clue.has_departed {
+        out.write_str(r#","unloaded":true"#)?;
+    }
+    out.write_char('}')
 }
 
 /// `is_judged` says whether the request was one that tells leaks from other objects.
@@ -127,6 +143,10 @@ pub(super) fn object(
         array(out, listing.points_to(finding), |out, &target| {
             write!(out, "{}", Address(target))
         })?;
+        if let clues @ [_, ..] = listing.clues_of(index) {
+            out.write_str(r#","points_into":"#)?;
+            array(out, clues, |out, each| clue(out, &listing.catalog, each))?;
+        }
     } else if is_judged {
         out.write_str(r#","leaked":false"#)?;
     }
@@ -196,6 +216,66 @@ pub(super) fn link(out: &mut impl Write, catalog: &Catalog, pointer: &Pointer) -
         Place::Descriptor { pfn } => write!(out, r#""struct_page","pfn":{pfn}"#)?,
         Place::Page { pfn } => write!(out, r#""page","pfn":{pfn}"#)?,
         Place::Decree => out.write_str(r#""annotation""#)?,
+    }
+    if let Some(into) = pointer.into {
+        write!(out, r#","into":{into}"#)?;
+    }
+    if pointer.is_listed {
+        out.write_str(r#","listed":true"#)?;
+    }
+    out.write_str("}\n")
+}
+
+pub(super) fn owner(
+    out: &mut impl Write,
+    catalog: &Catalog,
+    (object, owner): (usize, Owner<TextId>),
+) -> fmt::Result {
+    let text = |id| Json(catalog.text(id));
+    write!(
+        out,
+        r#"{{"type":"owner","object":{},"kind":"#,
+        Address(object)
+    )?;
+    match owner {
+        Owner::Task {
+            comm,
+            pid,
+            is_kernel_thread,
+        } => write!(
+            out,
+            r#""task","comm":{},"pid":{pid},"kernel_thread":{is_kernel_thread}"#,
+            text(comm)
+        )?,
+        Owner::Descriptor {
+            comm,
+            pid,
+            fd,
+            file,
+            socket,
+        } => {
+            let (comm, file) = (text(comm), Address(file));
+            write!(
+                out,
+                r#""fd","comm":{comm},"pid":{pid},"fd":{fd},"file":{file}"#
+            )?;
+            if let Some(socket) = socket {
+                write!(out, r#","socket":{}"#, Address(socket))?;
+            }
+        }
+        Owner::Mount {
+            file_system,
+            device: (major, minor),
+            inode,
+        } => write!(
+            out,
+            r#""mount","name":{},"device":"{major}:{minor}","inode":{inode}"#,
+            text(file_system)
+        )?,
+        Owner::Cgroup { name, inode } => {
+            write!(out, r#""cgroup","name":{},"inode":{inode}"#, text(name))?
+        }
+        Owner::Nothing => out.write_str(r#""nothing""#)?,
     }
     out.write_str("}\n")
 }

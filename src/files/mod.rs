@@ -6,9 +6,11 @@ mod allocinfo;
 mod json;
 mod patterns;
 mod query;
+mod refs;
 mod report;
 mod small;
 mod stats;
+mod suspects;
 mod trace;
 
 use kernel::prelude::*;
@@ -101,6 +103,7 @@ impl Files {
         directory.add::<Small<patterns::Wrappers>>(c"wrappers", 0o600)?;
         directory.add::<Small<patterns::Exemptions>>(c"exemptions", 0o600)?;
         directory.add::<query::Query>(c"query", 0o600)?;
+        directory.add::<refs::Refs>(c"refs", 0o600)?;
         directory.add::<trace::Trace>(c"trace", 0o400)?;
         if is_possible && KERNEL_PROFILES {
             directory.add::<Allocinfo>(c"allocinfo", 0o400)?;

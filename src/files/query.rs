@@ -7,8 +7,8 @@ use core::fmt::{self, Write};
 use kernel::prelude::*;
 use kernel::sync::Arc;
 
-use super::{json, quote};
-use crate::account::{Accounts, Listing};
+use super::{json, quote, suspects};
+use crate::account::{Accounts, Listing, Suspicions};
 use crate::detector::Detector;
 use crate::engine::record::Stamp;
 use crate::engine::request::Request;
@@ -34,37 +34,38 @@ pub(super) struct Query {
 }
 
 impl Query {
+    /// No arm keeps a listing in this frame, which stays on the stack while a scan runs.
     #[inline(never)]
-    fn answer(&mut self, request: Request<'_>) -> Result<Answer> {
-        let accounts = || self.detector.accounts();
-        let listing = match request {
-            Request::Leaks => self.detector.report(true)?,
-            Request::Mark => accounts().map(|_| Listing::default())?,
-            Request::Audit(filter) => accounts()?.audit(filter)?,
-            Request::Check(filter) => accounts()?.check(filter)?,
+    fn list(&mut self, request: Request<'_>) -> Result<Listing> {
+        if request == Request::Leaks {
+            return self.detector.report(true);
+        }
+        let accounts = &*self.detector.accounts()?;
+        match request {
+            Request::Leaks | Request::Mark => Ok(Listing::default()),
+            Request::Audit(filter) => accounts.audit(filter),
+            Request::Check(filter) => accounts.check(filter),
             Request::Plug => {
                 self.plugs = None;
-                self.plugs = Some(accounts()?.scanner.session()?.plug()?);
-                Listing::default()
+                self.plugs = Some(accounts.scanner.session()?.plug()?);
+                Ok(Listing::default())
             }
-            Request::Canary => {
-                let accounts = accounts()?;
-                let address = self.canary.insert(Canary::new()?).address();
-                let walk = accounts.store.walk()?;
-                let mut listing = Listing::default();
-                listing.add(
-                    &accounts,
-                    &walk.find(Space::Virtual, address).ok_or(ENOENT)?,
-                )?;
-                listing
-            }
-            Request::Usage(filter) => accounts()?.by_stack(filter)?,
-            Request::Objects(filter) => Listing::of_allocations(&*accounts()?, filter)?,
-            Request::Why(address) => Listing::explaining(&*accounts()?, address)?,
-            Request::Module(name) => module(&*accounts()?, name)?,
-        };
-        Ok(Answer {
-            listing,
+            Request::Canary => canary(accounts, self.canary.insert(Canary::new()?)),
+            Request::Usage(filter) => accounts.by_stack(filter),
+            Request::Objects(filter) => Listing::of_allocations(accounts, filter, usize::MAX),
+            Request::Samples(each, filter) => Listing::of_allocations(accounts, filter, each),
+            Request::Why(address) => Listing::explaining(accounts, address),
+            Request::Holders(subjects) => Listing::of_holders(accounts, subjects.addresses()),
+            Request::Older => accounts.older_suspects(),
+            Request::Pages(filter) => accounts.suspected_pages(filter),
+            Request::Module(name) => module(accounts, name),
+        }
+    }
+
+    #[inline(never)]
+    fn keep(&mut self, request: Request<'_>, listing: Result<Listing>) -> Result {
+        self.answer = Some(Answer {
+            listing: listing?,
             time: clock::now(),
             is_mark: request == Request::Mark,
             is_judged: matches!(
@@ -72,10 +73,20 @@ impl Query {
                 Request::Why(_) | Request::Module(_) | Request::Check(_)
             ),
             is_accurate: self.detector.is_accurate()?,
-        })
+        });
+        Ok(())
     }
 }
 
+#[inline(never)]
+fn canary(accounts: &Accounts, canary: &Canary) -> Result<Listing> {
+    let (walk, mut listing) = (accounts.store.walk()?, Listing::default());
+    let object = walk.find(Space::Virtual, canary.address()).ok_or(ENOENT)?;
+    listing.add(accounts, &object)?;
+    Ok(listing)
+}
+
+#[inline(never)]
 fn module(accounts: &Accounts, name: &[u8]) -> Result<Listing> {
     let name = ModuleName::new(name).ok_or(ENOENT)?;
     if name.is_loaded() {
@@ -112,6 +123,8 @@ impl File for Query {
                 + listing.items.len()
                 + listing.usages.len()
                 + listing.pointers.len()
+                + listing.owners.len()
+                + listing.suspicions().len()
                 + 1
         })
     }
@@ -135,7 +148,17 @@ impl File for Query {
             json::usage(out, catalog, &listing.usages[index])
         } else if let Some(index) = within(listing.pointers.len()) {
             json::link(out, catalog, &listing.pointers[index])
+        } else if let Some(index) = within(listing.owners.len()) {
+            json::owner(out, catalog, listing.owners[index])
+        } else if let Some(index) = within(listing.suspicions().len()) {
+            suspects::group(out, catalog, index, &listing.suspicions()[index])
         } else {
+            if let Some(Suspicions { unexamined, .. }) = listing.suspicions {
+                writeln!(out, r#"{{"type":"census","unexamined":{unexamined}}}"#)?;
+            }
+            if listing.is_partial {
+                writeln!(out, r#"{{"type":"partial"}}"#)?;
+            }
             if answer.is_mark {
                 writeln!(out, r#"{{"type":"mark","value":{}}}"#, answer.time.0)?;
             }
@@ -156,7 +179,7 @@ impl File for Query {
             complain!("query: refused \"{}\": {fault}", quote(text));
             EINVAL
         })?;
-        self.answer = Some(self.answer(request)?);
-        Ok(())
+        let listing = self.list(request);
+        self.keep(request, listing)
     }
 }

@@ -11,8 +11,8 @@ use super::quote;
 use crate::account::Listing;
 use crate::detector::Detector;
 use crate::engine::command::{self, Command, Fault};
-use crate::sys::complain;
 use crate::sys::file::{File, Output};
+use crate::sys::{complain, task};
 
 pub(super) struct Report {
     detector: Arc<Detector>,
@@ -66,6 +66,10 @@ impl File for Report {
                 quote(text)
             );
         }
-        result
+        // The command has not begun, so it can be given again.
+        match result {
+            Err(error) if error == EINTR && task::has_signal() => Err(ERESTARTSYS),
+            result => result,
+        }
     }
 }

@@ -15,7 +15,8 @@ use crate::scan::{self, Statistics};
 use crate::settings::Mode;
 use crate::store::Loss;
 use crate::sys::private::{self, Text};
-use crate::sys::{compat, faults};
+use crate::sys::watch::Module;
+use crate::sys::{compat, faults, probe};
 
 pub(super) struct Stats;
 
@@ -68,13 +69,16 @@ impl Contents for Stats {
         let unwinder = store
             .map(|store| store.unwinder().counts())
             .unwrap_or_default();
-        let misses = (unwinder.learned + unwinder.fallbacks).min(unwinder.taken);
-        let hits = unwinder.taken - misses;
+        let taken = unwinder.recalled.wrapping_add(unwinder.walked);
+        let misses = (unwinder.learned + unwinder.fallbacks).min(taken);
+        let hits = taken - misses;
         let rate = (hits.saturating_mul(10_000))
-            .checked_div(unwinder.taken)
+            .checked_div(taken)
             .unwrap_or(0);
 
         let is_accounting = !Mode::current().is(Mode::UNCHARGED);
+        let (metadata, shadow_stacks) = (private::bytes_held(), probe::shadow_stack_bytes()?);
+        let module: usize = Module::this().parts().iter().map(|part| part.size()).sum();
 
         let stats: &[(&str, &dyn fmt::Display)] = &[
             ("state", if detector.is_on() { &"on" } else { &"off" }),
@@ -82,7 +86,7 @@ impl Contents for Stats {
             ("pages", &pages),
             ("leaks", &scans.leaks),
             ("stacks", &store.map_or(0, |store| store.stacks().count())),
-            ("metadata_bytes", &private::bytes_held()),
+            ("metadata_bytes", &metadata),
             ("dropped_no_memory", &lost(Loss::NoMemory)),
             ("dropped_stack_table", &lost(Loss::TableFull)),
             ("dropped_nmi", &lost(Loss::Nmi)),
@@ -128,6 +132,15 @@ impl Contents for Stats {
                 },
             ),
             ("accounting", if is_accounting { &"on" } else { &"off" }),
+            ("uncounted", &lost(Loss::Uncounted)),
+            ("unwinder_recalled", &unwinder.recalled),
+            (
+                "frame_table_bytes",
+                &store.map_or(0, |store| store.frame_table_bytes()),
+            ),
+            ("module_bytes", &module),
+            ("shadow_stack_bytes", &shadow_stacks),
+            ("total_bytes", &(metadata + module + shadow_stacks)),
         ];
         (stats.iter()).try_for_each(|(name, value)| line(out, format_args!("{name} {value}")))
     }

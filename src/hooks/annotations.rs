@@ -222,7 +222,7 @@ impl Scribe<'_> {
         let mut backtrace = stack.backtrace();
         backtrace.owner = owner;
         self.records
-            .restack(object, self.records.intern(&backtrace, object.kind)?);
+            .restack(object, self.records.intern(&backtrace, object.kind)?.0);
         Ok(())
     }
 }

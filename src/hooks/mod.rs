@@ -8,11 +8,14 @@
 //! sees, as on a CPU that is going offline, are caught by the scan, which reads the free lists.
 
 mod annotations;
+#[cfg(CONFIG_MIGRATION)]
+mod migration;
 mod origin;
 mod pages;
 mod percpu;
 mod self_test;
 mod slab;
+mod spares;
 mod vmalloc;
 
 use core::ffi::CStr;
@@ -22,11 +25,14 @@ use kernel::prelude::*;
 use kernel::sync::Arc;
 
 use self::origin::Sampler;
-use crate::settings::Mode;
+use crate::settings::{self, Mode};
 use crate::store::{Loss, Store};
 use crate::sys::annotations::Annotations;
 use crate::sys::memory;
-use crate::sys::probe::{Handler, Probe, When};
+use crate::sys::param::Param;
+use crate::sys::probe::{self, Handler, Probe, When};
+use crate::sys::spares::Spares;
+use crate::sys::task::Task;
 use crate::sys::tracepoint::Tracepoints;
 
 /// A function to hook, when, and the handler that is written for that.
@@ -36,6 +42,7 @@ type Hook = (&'static CStr, When, Handler<Recorder>);
 struct Recorder {
     store: Arc<Store>,
     sampler: Sampler,
+    spares: Spares,
     /// The id of the task that is making an allocation for the self-test.
     tester: AtomicU32,
 }
@@ -51,24 +58,48 @@ pub(crate) struct Hooks {
 }
 
 impl Hooks {
+    /// So many would need 16 MiB of shadow stacks.
+    const MANY_TASKS: usize = 4096;
+
     pub(crate) fn new(store: &Arc<Store>) -> Result<Self> {
         Mode::SCRUBBED.set(!memory::is_zeroed_by_kernel());
         Mode::STARTING.set(true);
+        probe::shun_shadow_stacks(match settings::SHADOW_STACKS.get() {
+            Param::UNSET => Task::all().nth(Self::MANY_TASKS - 1).is_some(),
+            _ => !settings::SHADOW_STACKS.is_on(),
+        });
         let recorder = Recorder {
             store: store.clone(),
             sampler: Sampler::new()?,
+            spares: Spares::new(store.variables())?,
             tester: AtomicU32::new(Self::NO_TESTER),
         };
         let recorder = Arc::new(recorder, GFP_KERNEL)?;
-        let frees = Self::attach(
+        let mut frees = KVec::new();
+        Self::attach(
             &recorder,
+            &mut frees,
             &[slab::FREES, slab::NOLOCK_FREES, vmalloc::FREES],
         )?;
         let tracepoints = Tracepoints::new(recorder.clone())?;
-        let allocations = Self::attach(
-            &recorder,
-            &[slab::ALLOCATIONS, vmalloc::ALLOCATIONS, pages::HOOKS],
-        )?;
+        let mut allocations = KVec::new();
+        let mut attach = |hooks: &[&[Hook]]| Self::attach(&recorder, &mut allocations, hooks);
+        attach(&[
+            slab::ALLOCATIONS,
+            slab::UNCOUNTED,
+            vmalloc::ALLOCATIONS,
+            pages::HOOKS,
+            pages::RANGES,
+        ])?;
+        attach(&spares::hooks(&recorder.spares))?;
+        #[cfg(CONFIG_MIGRATION)]
+        {
+            attach(&[migration::HOOKS])?;
+            match attach(&[migration::COMPACTION]) {
+                Err(error) if error != ENOMEM => store.lose(Loss::Uncounted),
+                outcome => outcome?,
+            }
+        }
         Ok(Self {
             _annotations: Annotations::new(recorder.clone())?,
             allocations,
@@ -78,8 +109,12 @@ impl Hooks {
         })
     }
 
-    fn attach(recorder: &Arc<Recorder>, hooks: &[&[Hook]]) -> Result<KVec<Probe<Recorder>>> {
-        let (mut probes, variables) = (KVec::new(), recorder.store.variables());
+    fn attach(
+        recorder: &Arc<Recorder>,
+        probes: &mut KVec<Probe<Recorder>>,
+        hooks: &[&[Hook]],
+    ) -> Result {
+        let variables = recorder.store.variables();
         for &(function, when, handler) in hooks.iter().copied().flatten() {
             // SAFETY: A `Hook` pairs a function with its handler.
             let register = || unsafe { Probe::new(function, when, recorder.clone(), handler) };
@@ -94,7 +129,7 @@ impl Hooks {
             }
             probes.push(probe, GFP_KERNEL)?;
         }
-        Ok(probes)
+        Ok(())
     }
 
     /// Adds the calls that the kernel's tracer knows it did not pass on to the store's losses.

@@ -8,11 +8,13 @@ use kernel::prelude::*;
 
 use super::Recorder;
 use crate::engine::backtrace::{Backtrace, Ip, MAX_DEPTH, MIN_DEPTH};
+use crate::engine::paths::{Root, Trail};
 use crate::engine::record::{Entry, Flags, Head, NameId, StackId};
 use crate::engine::report::Kind;
 use crate::engine::unwind::Frame;
 use crate::settings::{self, Mode};
-use crate::store::{Loss, Store};
+use crate::store::{Loss, StackNode, Store};
+use crate::sys::constants::MCOUNT_INSN_SIZE;
 use crate::sys::cpu::PerCpu;
 use crate::sys::probe::Call;
 use crate::sys::{clock, unwinder};
@@ -52,8 +54,8 @@ impl Sampler {
 pub(super) struct Origin {
     /// The allocator's caller, if the event says.
     site: Option<Ip>,
-    /// The allocator, if it has returned and so is no longer on the stack.
-    returned_from: Option<Ip>,
+    /// The allocator, if `frame` is already its caller's.
+    hooked: Option<Ip>,
     frame: Frame,
 }
 
@@ -63,15 +65,36 @@ impl Origin {
     pub(super) fn here(site: Option<usize>) -> Self {
         Self {
             site: site.map(Ip::new),
-            returned_from: None,
+            hooked: None,
             frame: unwinder::here(),
+        }
+    }
+
+    /// The function appears as it would if it called an allocator first of all.
+    pub(super) fn entering(call: &Call) -> Self {
+        let function = Ip::new(call.function().wrapping_add(MCOUNT_INSN_SIZE));
+        Self {
+            site: Some(function),
+            hooked: Some(function),
+            frame: call.caller(),
+        }
+    }
+
+    #[inline(always)]
+    fn root(&self, kind: Kind) -> Root {
+        Root {
+            depth: settings::DEPTH.get() as usize,
+            hint: self
+                .hooked
+                .or(self.site)
+                .unwrap_or(Ip(is_layered(kind).into())),
         }
     }
 
     pub(super) fn returning(call: &Call) -> Self {
         Self {
             site: Some(Ip::new(call.caller().ip)),
-            returned_from: Some(Ip::new(call.function())),
+            hooked: Some(Ip::new(call.function())),
             frame: call.caller(),
         }
     }
@@ -86,7 +109,7 @@ impl Recorder {
             || self.is_testing(mode)
     }
 
-    /// [`stack_of`] and [`entry_with`] together, for hooks that are not worth a copy of the unwinder each.
+    /// [`stack_of`] and [`entry_with`] together.
     #[inline(never)]
     pub(super) fn entry_from(&self, mode: Mode, origin: Origin, kind: Kind) -> Result<Entry, Loss> {
         Ok(entry_with(
@@ -94,6 +117,22 @@ impl Recorder {
             mode,
             stack_of(&self.store, mode, origin, kind)?,
         ))
+    }
+
+    /// Gives the entries for objects that are allocated together, with one backtrace at most.
+    pub(super) fn entries(
+        &self,
+        mode: Mode,
+        origin: Origin,
+    ) -> impl FnMut(Kind) -> Result<Entry, Loss> + '_ {
+        let mut first = None;
+        move |kind| {
+            let first = *first.get_or_insert_with(|| self.entry_from(mode, origin, kind));
+            first.map(|entry| Entry {
+                stamp: clock::now(),
+                ..entry
+            })
+        }
     }
 
     /// Ends a hook on an allocation: traces it if it was recorded, and counts it if not.
@@ -123,38 +162,96 @@ impl Recorder {
 }
 
 #[inline(always)]
-pub(super) fn stack_of(
-    store: &Store,
-    mode: Mode,
-    origin: Origin,
-    kind: Kind,
-) -> Result<StackId, Loss> {
-    // The call sites of these are inside the allocators.
-    let is_layered = matches!(kind, Kind::Pages | Kind::Vmalloc | Kind::Ioremap);
+fn stack_of(store: &Store, mode: Mode, origin: Origin, kind: Kind) -> Result<StackId, Loss> {
     if let Some(site) = origin
         .site
-        .filter(|_| mode.is(Mode::SHALLOW) && !is_layered)
+        .filter(|_| mode.is(Mode::SHALLOW) && !is_layered(kind))
     {
         return store.intern_site(site, kind);
     }
-    let shown = settings::DEPTH.get() as usize;
-    let depth = shown.clamp(MIN_DEPTH, MAX_DEPTH);
-    let mut backtrace = Backtrace::default();
-    let frames = match (origin.returned_from, &mut backtrace.frames[..depth]) {
+    let root = origin.root(kind);
+    match store.unwinder().recall(root, origin.frame) {
+        Some(stack) if !mode.is(Mode::CHECKED) => Ok(stack),
+        Some(stack) => Ok(checked(store, root, origin, stack)),
+        None => walk(store, mode, root, origin, kind),
+    }
+}
+
+/// The stack of the hook that this is inlined into, if it is remembered. For the plain mode.
+///
+/// Otherwise `unknown` gets the origin to pass to [`new_stack`].
+#[inline(always)]
+pub(super) fn recall_here(
+    store: &Store,
+    site: Option<usize>,
+    kind: Kind,
+    unknown: impl FnOnce(Origin),
+) -> Option<StackId> {
+    let origin = Origin::here(site);
+    let stack = store.unwinder().recall(origin.root(kind), origin.frame);
+    if stack.is_none() {
+        unknown(origin);
+    }
+    stack
+}
+
+pub(super) fn new_stack(store: &Store, origin: &Origin, kind: Kind) -> Result<StackId, Loss> {
+    walk(store, Mode::PLAIN, origin.root(kind), *origin, kind)
+}
+
+/// Whether the call sites of this kind are inside the allocators.
+#[inline(always)]
+fn is_layered(kind: Kind) -> bool {
+    matches!(kind, Kind::Pages | Kind::Vmalloc | Kind::Ioremap)
+}
+
+/// The frames that the unwinder is to fill in.
+fn unwound(backtrace: &mut Backtrace, root: Root, origin: Origin) -> &mut [Ip] {
+    match (
+        origin.hooked,
+        &mut backtrace.frames[..root.depth.clamp(MIN_DEPTH, MAX_DEPTH)],
+    ) {
         (Some(allocator), [first, rest @ ..]) => {
             *first = allocator;
             rest
         }
         (_, frames) => frames,
-    };
-    store.unwinder().capture(origin.frame, frames);
+    }
+}
+
+#[cold]
+#[inline(never)]
+fn checked(store: &Store, root: Root, origin: Origin, stack: StackId) -> StackId {
+    let mut backtrace =
+        (store.stacks().get(stack)).map_or_else(Backtrace::default, StackNode::backtrace);
+    store.check_backtrace(origin.frame, unwound(&mut backtrace, root, origin));
+    stack
+}
+
+/// Takes a backtrace that is not remembered.
+#[cold]
+#[inline(never)]
+fn walk(
+    store: &Store,
+    mode: Mode,
+    root: Root,
+    origin: Origin,
+    kind: Kind,
+) -> Result<StackId, Loss> {
+    let (mut backtrace, mut trail) = (Backtrace::default(), Trail::new(Ip::new(origin.frame.ip)));
+    let frames = unwound(&mut backtrace, root, origin);
+    store.unwinder().capture(origin.frame, frames, &mut trail);
     if mode.is(Mode::CHECKED) {
         store.check_backtrace(origin.frame, frames);
     }
-    if shown < MIN_DEPTH && !is_layered {
-        backtrace.unshown = backtrace.frames().count().saturating_sub(shown) as u32;
+    if root.depth < MIN_DEPTH && !is_layered(kind) {
+        backtrace.unshown = backtrace.frames().count().saturating_sub(root.depth) as u32;
     }
-    store.intern(&backtrace, kind)
+    let (stack, is_whole) = store.intern(&backtrace, kind)?;
+    if is_whole {
+        store.unwinder().paths.remember(root, &trail, stack);
+    }
+    Ok(stack)
 }
 
 /// The record of an allocation made now.

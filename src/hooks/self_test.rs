@@ -41,7 +41,9 @@ impl Hooks {
 
         let address = specimen.address();
         let stamp = || match way {
-            Way::Pages | Way::PagesBulk => store.page_stamp(Pfn::at(address)),
+            Way::Pages | Way::PagesBulk => {
+                store.page_entry(Pfn::at(address)).map(|entry| entry.stamp)
+            }
             Way::PerCpu => Some(walk.find(Space::PerCpu, address)?.entry.stamp),
             _ => Some(walk.find(Space::Virtual, address)?.entry.stamp),
         };

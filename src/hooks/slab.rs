@@ -9,13 +9,13 @@ use crate::engine::record::{Entry, StackId};
 use crate::engine::report::Kind;
 use crate::settings::Mode;
 use crate::store::{Lookup, Loss, Slot, Store};
+use crate::sys::compat;
 use crate::sys::constants::{BULK_RESULT_MASK, KMALLOC_MAX_CACHE_SIZE};
 use crate::sys::hook::InHook;
-use crate::sys::memory::{self, Pfn};
+use crate::sys::memory::{self, Node, Pfn};
 use crate::sys::probe::{Call, When};
 use crate::sys::slab::{Cache, Shape};
 use crate::sys::tracepoint::{Gfp, NewObject, SlabHooks};
-use crate::sys::{clock, compat};
 
 /// The ways of freeing that fire no tracepoint.
 ///
@@ -36,6 +36,14 @@ pub(super) const ALLOCATIONS: &[Hook] = &[(
     When::Return,
     allocated_in_bulk,
 )];
+
+/// Its objects have no event, and may be allocated and freed where no record can be made.
+pub(super) const UNCOUNTED: &[Hook] = match compat::KMALLOC_NOLOCK {
+    None => &[],
+    Some(function) => &[(function, When::Entry, |recorder, _, _| {
+        recorder.store.lose(Loss::Uncounted)
+    })],
+};
 
 impl SlabHooks for Recorder {
     /// The common modes each have a path of their own. Every call here is the last thing that its
@@ -59,36 +67,27 @@ impl SlabHooks for Recorder {
             }
             mode = mode.without(Mode::SAMPLED);
         }
-        // SAFETY: The object stays allocated until the hook returns.
-        match unsafe { self.store.look_up(address) } {
-            Lookup::Slot(slot) if mode == Mode::SHALLOW => {
-                record_shallow(&self.store, Ip::new(site), slot)
+        // SAFETY: The object is new, and stays allocated until the hook returns.
+        unsafe {
+            match mode == Mode::SHALLOW {
+                true => self.record_shallow(hook, site, address, requested, gfp),
+                false => self.record_deep(hook, site, address, requested, gfp),
             }
-            Lookup::Slot(slot) => record_deep(&self.store, slot),
-            // SAFETY: The object is new.
-            _ => unsafe { self.record_new(hook, site, address, requested, gfp, mode) },
         }
     }
 
     #[inline(always)]
     unsafe fn object_freed(&self, hook: InHook<'_>, address: usize) {
+        let store = &*self.store;
         // SAFETY: That is what the caller promises.
-        match unsafe { self.store.look_up(address) } {
+        match unsafe { store.look_up(address) } {
             Lookup::Slot(slot) if Mode::current().is(Mode::TRACED) => {
                 self.remove_traced(address, slot)
             }
-            Lookup::Slot(slot) => self.store.remove_object(slot),
+            Lookup::Slot(slot) => store.remove_object(slot),
             Lookup::Extent => self.extent_freed(hook, address),
             Lookup::Nothing => {}
         }
-    }
-}
-
-#[inline(never)]
-fn record_shallow(store: &Store, site: Ip, slot: Slot<'_>) {
-    match store.stacks().of_site(site) {
-        Some(stack) => record_with(store, stack, slot),
-        None => record_new_site(store, site, slot),
     }
 }
 
@@ -101,10 +100,11 @@ fn record_new_site(store: &Store, site: Ip, slot: Slot<'_>) {
     }
 }
 
+#[cold]
 #[inline(never)]
-fn record_deep(store: &Store, slot: Slot<'_>) {
-    match origin::stack_of(store, Mode::PLAIN, Origin::here(None), Kind::Slab) {
-        Ok(stack) => record_with(store, stack, slot),
+fn record_new_walk(store: &Store, origin: &Origin, slot: Slot<'_>) {
+    match origin::new_stack(store, origin, Kind::Slab) {
+        Ok(stack) => record_slowly(store, stack, slot),
         Err(loss) => store.lose(loss),
     }
 }
@@ -124,6 +124,54 @@ fn record_slowly(store: &Store, stack: StackId, slot: Slot<'_>) {
 }
 
 impl Recorder {
+    /// # Safety
+    ///
+    /// As for [`Self::record_new`].
+    #[inline(never)]
+    unsafe fn record_shallow(
+        &self,
+        hook: InHook<'_>,
+        site: usize,
+        address: usize,
+        requested: usize,
+        gfp: Gfp,
+    ) {
+        let store = &*self.store;
+        // SAFETY: That is what the caller promises.
+        let Lookup::Slot(slot) = (unsafe { store.look_up(address) }) else {
+            // SAFETY: As above.
+            return unsafe { self.record_new(hook, site, address, requested, gfp, Mode::SHALLOW) };
+        };
+        match store.stacks().of_site(Ip::new(site)) {
+            Some(stack) => record_with(store, stack, slot),
+            None => record_new_site(store, Ip::new(site), slot),
+        }
+    }
+
+    /// # Safety
+    ///
+    /// As for [`Self::record_new`].
+    #[inline(never)]
+    unsafe fn record_deep(
+        &self,
+        hook: InHook<'_>,
+        site: usize,
+        address: usize,
+        requested: usize,
+        gfp: Gfp,
+    ) {
+        let store = &*self.store;
+        // SAFETY: That is what the caller promises.
+        let Lookup::Slot(slot) = (unsafe { store.look_up(address) }) else {
+            // SAFETY: As above.
+            return unsafe { self.record_new(hook, site, address, requested, gfp, Mode::PLAIN) };
+        };
+        let unknown = |origin| record_new_walk(store, &origin, slot);
+        if let Some(stack) = origin::recall_here(store, Some(site), Kind::Slab, unknown) {
+            record_with(store, stack, slot);
+        }
+    }
+
     #[cold]
     #[inline(never)]
     fn remove_traced(&self, address: usize, slot: Slot<'_>) {
@@ -161,9 +209,10 @@ impl Recorder {
 
     /// # Safety
     ///
-    /// The object is new, and nobody else has it yet.
+    /// The object stays allocated until this returns. If `mode` is `SCRUBBED`, it is new, and
+    /// nobody else has it yet.
     #[inline(always)]
-    unsafe fn record(
+    pub(super) unsafe fn record(
         &self,
         hook: InHook<'_>,
         mode: Mode,
@@ -201,8 +250,8 @@ impl Recorder {
         let recorded = entry(kind).and_then(|entry| {
             let slot = match home {
                 Home::Slot(slot) => slot,
-                Home::Slab(first, pages, shape) => {
-                    self.store.add_slots(address, first, pages, &shape)?;
+                Home::Slab(first, pages, node, shape) => {
+                    self.store.add_slots(address, first, pages, node, &shape)?;
                     slot().ok_or(Loss::NoMemory)?
                 }
                 Home::Alone(..) => return self.store.add_extent(kind, address, size, entry),
@@ -219,7 +268,7 @@ impl Recorder {
 enum Home<'a> {
     Slot(Slot<'a>),
     /// In a slab with so many pages, whose page has no array yet.
-    Slab(Pfn, usize, Shape),
+    Slab(Pfn, usize, Node, Shape),
     /// In an extent, for it has its pages to itself.
     Alone(Kind, usize),
 }
@@ -240,14 +289,14 @@ impl Home<'_> {
             .filter(|shape| !shape.is_untraced())?;
         Some(match memory::is_kfence(address) {
             true => Self::Alone(Kind::Slab, shape.size),
-            false => Self::Slab(first, page.pages(first), shape),
+            false => Self::Slab(first, page.pages(first), page.node(), shape),
         })
     }
 
     fn kind_and_size(&self) -> (Kind, usize) {
         match *self {
             Self::Slot(slot) => (Kind::Slab, slot.geometry.size()),
-            Self::Slab(_, _, shape) => (Kind::Slab, shape.size),
+            Self::Slab(.., shape) => (Kind::Slab, shape.size),
             Self::Alone(kind, size) => (kind, size),
         }
     }
@@ -295,15 +344,7 @@ unsafe fn allocated_in_bulk(recorder: &Recorder, hook: InHook<'_>, call: &Call) 
         return;
     }
     let mode = Mode::current();
-    let mut first = None;
-    let mut entry = |kind| {
-        let first =
-            *first.get_or_insert_with(|| recorder.entry_from(mode, Origin::returning(call), kind));
-        first.map(|entry| Entry {
-            stamp: clock::now(),
-            ..entry
-        })
-    };
+    let mut entry = recorder.entries(mode, Origin::returning(call));
     // SAFETY: The call succeeded, so the cache is in use, and the array is full of objects that
     // the caller has not got yet.
     unsafe {

@@ -40,7 +40,7 @@ fn unused_part(page: usize) -> Option<Span> {
     (used < PAGE_SIZE && read::is_listed(page)).then(|| Span::new(page + used, PAGE_SIZE - used))
 }
 
-/// Leaves out the spare pages, and the unused parts of the others.
+/// Leaves out the spare pages but for their links, and the unused parts of the others.
 pub(super) fn survey(variables: &Variables, holes: &mut Holes) -> Result {
     let Some(state) = variables.kfree_rcu else {
         return Ok(());
@@ -48,7 +48,7 @@ pub(super) fn survey(variables: &Variables, holes: &mut Holes) -> Result {
     for cpu in cpu::possible() {
         let on_list = |offset| pages(state.moved(cpu.offset).start.wrapping_add(offset));
         for page in layout::KFREE_RCU_CPU_BKVCACHE.into_iter().flat_map(on_list) {
-            holes.add(Span::new(page, PAGE_SIZE))?;
+            holes.add(Span::new(page + WORD, PAGE_SIZE - WORD))?;
         }
         for list in lists_in_use().into_iter().flatten() {
             for part in on_list(list).filter_map(unused_part) {

@@ -8,8 +8,10 @@ use super::contents::Reader;
 use super::pass::{self, Options, Purpose, Whites};
 use super::sample::Selection;
 use crate::engine::mark::{Holder, Link, List as _};
+use crate::engine::ranges::Span;
 use crate::store::{Marking, Object, Space, Walk};
 use crate::sys::private::List;
+use crate::sys::read;
 
 /// A pointer, stored `at` some address, `to` an object.
 #[derive(Clone, Copy)]
@@ -19,6 +21,10 @@ pub(crate) struct Step<'a> {
     pub(crate) from: Option<Object<'a>>,
     pub(crate) at: usize,
     pub(crate) to: usize,
+    /// The offset in that object of the byte that is pointed to, if that is known.
+    pub(crate) into: Option<usize>,
+    /// It is the head of a list that is stored there, and the object is on that list.
+    pub(crate) is_listed: bool,
 }
 
 /// The answer for one object.
@@ -60,6 +66,12 @@ pub(super) fn explain<'a>(
     }
 }
 
+/// Where in `span` the word `at` points, if it still does.
+fn offset_in(span: Span, at: usize) -> Option<usize> {
+    let pointer = read::peek(at).filter(|&pointer| span.contains(pointer))?;
+    Some(pointer - span.start)
+}
+
 fn chain<'a>(walk: &'a Walk<'_>, links: &[Link], object: Object<'a>) -> Result<List<Step<'a>>> {
     let object_of = |link: &Link| {
         let space = if link.to.is_percpu {
@@ -85,6 +97,8 @@ fn chain<'a>(walk: &'a Walk<'_>, links: &[Link], object: Object<'a>) -> Result<L
             from: next.and_then(object_of),
             at: link.at,
             to: link.to.span.start,
+            into: offset_in(link.to.span, link.at),
+            is_listed: false,
         })?;
     }
     if steps.is_empty() {
@@ -94,6 +108,8 @@ fn chain<'a>(walk: &'a Walk<'_>, links: &[Link], object: Object<'a>) -> Result<L
             from: None,
             at: 0,
             to: object.address,
+            into: None,
+            is_listed: false,
         })?;
     }
     steps.reverse();
@@ -125,6 +141,8 @@ fn referrers<'a>(walk: &'a Walk<'a>, object: Object<'a>) -> Result<Explanation<'
                 from: Some(leak.object),
                 at,
                 to: object.address,
+                into: offset_in(object.span(), at),
+                is_listed: false,
             })?;
         }
     }

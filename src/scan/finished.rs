@@ -48,13 +48,9 @@ impl Finished {
 
     /// Marks from those that wait no longer, and from the links of the others: the survey's walk
     /// of a list ends early if an object leaves it meanwhile.
+    #[inline(never)]
     pub(super) fn mark(&self, marker: &mut Marker<'_>, walk: &Walk<'_>) -> Result {
-        let mut remaining = List::new();
-        for waiting in finished::all(walk.variables()) {
-            remaining.add(waiting.address)?;
-            task::pause()?;
-        }
-        sort(&mut remaining);
+        let remaining = addresses(walk)?;
         for &(Waiting { address, link }, whole) in self.0.iter() {
             let live = match remaining.binary_search(&address) {
                 Ok(_) => link.map(|link| Span::new(link, WORD)),
@@ -64,4 +60,16 @@ impl Finished {
         }
         Ok(())
     }
+}
+
+/// Of those that wait now, in order.
+#[inline(never)]
+fn addresses(walk: &Walk<'_>) -> Result<List<usize>> {
+    let mut addresses = List::new();
+    for waiting in finished::all(walk.variables()) {
+        addresses.add(waiting.address)?;
+        task::pause()?;
+    }
+    sort(&mut addresses);
+    Ok(addresses)
 }

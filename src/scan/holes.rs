@@ -52,6 +52,10 @@ impl Holes {
         Ok(())
     }
 
+    pub(super) fn has_page(&self, pfn: Pfn) -> bool {
+        self.pages.contains(pfn)
+    }
+
     /// Ends the adding, as [`Self::around`] needs.
     pub(super) fn close(&mut self) {
         merge(&mut self.spans);

@@ -62,6 +62,7 @@ pub(super) fn scan(ledger: &mut Ledger<'_>, rules: Rules, options: Options<'_>) 
 }
 
 /// Takes in what the first pass left white.
+#[inline(never)]
 fn observe<'a>(
     ledger: &mut Ledger<'a>,
     pass: &Pass<'_>,
@@ -117,6 +118,7 @@ fn keep_those_in_use(ledger: &Ledger<'_>, pass: &mut Pass<'_>, whites: &Whites<'
 }
 
 /// Takes in what the last pass reached. Gives how many others would be new leaks, if confirmed.
+#[inline(never)]
 fn acquit(ledger: &mut Ledger<'_>, rules: Rules, started: Stamp) -> Result<usize> {
     let mut due = 0;
     ledger.retain(&mut |object, history, _| {
@@ -142,6 +144,7 @@ pub(crate) struct News<'a> {
 
 impl<'a> News<'a> {
     /// Reports what the scan that `started` has confirmed. After a failure, `self` has those so far.
+    #[inline(never)]
     pub(super) fn gather(
         &mut self,
         ledger: &mut Ledger<'a>,

@@ -7,43 +7,52 @@ use core::sync::atomic::{AtomicBool, Ordering};
 use kernel::prelude::*;
 
 use super::backlog::Backlog;
+use super::census::Census;
+use super::pass::Options;
 use super::unreadable::{lost_frame, Unreadable};
 use super::vmap;
-use crate::engine::mark::{Found, Memory};
+use crate::engine::mark::{Batch, Found, Memory};
 use crate::engine::ranges::Span;
 use crate::engine::slots::SlabPage;
 use crate::engine::PAGE_WORDS;
 use crate::store::Records;
-use crate::sys::memory::{self, Pfn};
+use crate::sys::memory::Pfn;
 use crate::sys::private::Capped;
 use crate::sys::read::{self, Miss};
 use crate::sys::{clock, task};
 
+/// Sees the words that may be pointers, on whichever CPU reads them. May sleep.
+pub(super) type Tap<'a> = dyn Fn(&[Found]) + Sync + 'a;
+
 pub(super) struct Machine<'a> {
     pub(super) records: &'a Records,
     unreadable: &'a Unreadable,
+    pub(super) census: Option<Census<'a>>,
     /// The bytes that each of a marker's lists may take.
     list_room: usize,
     /// Whether one of the CPUs that mark has given up.
     pub(super) abandoned: AtomicBool,
     pub(super) backlog: Backlog,
     has_lost_a_root: AtomicBool,
+    pub(super) tap: Option<&'a Tap<'a>>,
 }
 
 impl<'a> Machine<'a> {
     pub(super) fn new(
         records: &'a Records,
-        unreadable: &'a Unreadable,
+        options: Options<'a>,
         backlog: Backlog,
         list_room: usize,
     ) -> Self {
         Self {
             records,
-            unreadable,
+            unreadable: options.unreadable,
+            census: options.census,
             list_room,
             abandoned: AtomicBool::new(false),
             backlog,
             has_lost_a_root: AtomicBool::new(false),
+            tap: None,
         }
     }
 
@@ -67,6 +76,39 @@ impl<'a> Machine<'a> {
             true => Err(EIO),
             false => Ok(()),
         }
+    }
+
+    #[inline(always)]
+    fn sift_all(
+        &self,
+        address: usize,
+        count: usize,
+        least: usize,
+        found: &mut [Found; PAGE_WORDS],
+    ) -> usize {
+        read::sift(address, count, least, found)
+            .unwrap_or_else(|miss| self.sift_again(address, count, least, found, miss))
+    }
+
+    /// A census or a tap sees each word before the marker does.
+    #[cold]
+    #[inline(never)]
+    fn sift_watched(
+        &self,
+        address: usize,
+        count: usize,
+        least: usize,
+        found: &mut [Found; PAGE_WORDS],
+    ) -> usize {
+        let wanted = if self.census.is_some_and(Census::takes_numbers) {
+            1
+        } else {
+            least
+        };
+        let kept = self.sift_all(address, count, wanted, found);
+        let words = found.get_mut(..kept).unwrap_or_default();
+        self.tap.inspect(|tap| tap(words));
+        self.census.map_or(kept, |census| census.sift(words, least))
     }
 
     /// A page that changes hands can be out of the direct map for a moment, so this waits a little
@@ -128,8 +170,18 @@ impl Memory for Machine<'_> {
         least: usize,
         found: &mut [Found; PAGE_WORDS],
     ) -> usize {
-        read::sift(address, count, least, found)
-            .unwrap_or_else(|miss| self.sift_again(address, count, least, found, miss))
+        match self.tap.is_some() | self.census.is_some() {
+            false => self.sift_all(address, count, least, found),
+            true => self.sift_watched(address, count, least, found),
+        }
+    }
+
+    #[inline(always)]
+    fn sift_many(&self, objects: &[Span], least: usize, found: &mut [Found; PAGE_WORDS]) -> Batch {
+        match self.tap.is_some() | self.census.is_some() {
+            false => read::sift_many(objects, least, found),
+            true => Batch::default(),
+        }
     }
 
     fn word(&self, address: usize) -> Option<usize> {
@@ -138,13 +190,12 @@ impl Memory for Machine<'_> {
 
     #[inline(always)]
     fn described_page(&self, pointer: usize) -> Option<usize> {
-        let pfn = Pfn::described_at(pointer);
-        (self.is_in_descriptor(pointer) && pfn.descriptor() == pointer).then(|| pfn.address())
+        Pfn::described_by(pointer).map(Pfn::address)
     }
 
     #[inline(always)]
     fn is_in_descriptor(&self, at: usize) -> bool {
-        Pfn::described_at(at) < Pfn::at(memory::direct_map().end)
+        Pfn::with_descriptor_at(at).is_some()
     }
 
     fn is_bookkeeping(&self, at: usize, area: Span) -> bool {

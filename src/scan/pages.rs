@@ -5,13 +5,16 @@
 
 use kernel::prelude::*;
 
+use super::census::Census;
 use super::machine::Machine;
 use super::slabs::SlabRoots;
 use super::survey::Survey;
-use super::Marker;
-use crate::engine::mark::Holder;
+use super::{requests, Marker};
+use crate::engine::mark::{Found, Holder};
 use crate::engine::ranges::{self, Span};
-use crate::engine::PAGE_SIZE;
+use crate::engine::report::Kind;
+use crate::engine::{PAGE_SIZE, WORD};
+use crate::store::Space;
 use crate::sys::memory::{self, Pfn};
 use crate::sys::page::{Fact, Page};
 use crate::sys::read::{self, Miss};
@@ -94,6 +97,7 @@ impl<'a> PageRoots<'a> {
         let ram_end = ram.map_or(end, |ram| Pfn::at(ram.end));
         // Unmarked pages up to here may belong to the raw page before them.
         let mut run_end = pfn;
+        let mut is_run_listed = false;
         let mut page = Page::default();
         for turn in 0usize.. {
             if pfn >= end {
@@ -110,22 +114,30 @@ impl<'a> PageRoots<'a> {
             }
             let pages = page.pages(pfn).min(ram_end.0 - pfn.0);
             let contents = Span::new(pfn.address(), pages * PAGE_SIZE);
-            let usage = Use::of(&page);
+            let usage = self.use_of(pfn, &page);
             match usage {
                 Use::Unmarked if pfn < run_end && !page.is_listed() => {
-                    self.survey.mark_unknown(marker, contents)?
+                    self.mark_raw(marker, contents, is_run_listed)?
                 }
                 Use::Dead | Use::Unmarked => run_end = pfn,
-                Use::Foreign => mark_descriptors(marker, pfn, &page, pages.min(FOLIO_DESCRIPTORS))?,
+                Use::Foreign => {
+                    self.mark_descriptors(marker, pfn, &page, pages.min(FOLIO_DESCRIPTORS))?;
+                    if page.is(Fact::Table)
+                        && self.machine.census.is_some_and(Census::takes_numbers)
+                    {
+                        self.survey.mark_unknown(marker, contents)?;
+                    }
+                }
                 Use::Slab if !memory::is_kfence(contents.start) => {
                     // The descriptor has the only pointer to the slab's accounting data.
-                    mark_descriptors(marker, pfn, &page, 1)?;
+                    self.mark_descriptors(marker, pfn, &page, 1)?;
                     self.slabs.mark(marker, &page, contents)?;
                 }
                 Use::Slab | Use::Plain => self.survey.mark_unknown(marker, contents)?,
                 Use::Raw => {
-                    mark_descriptors(marker, pfn, &page, pages)?;
-                    self.survey.mark_unknown(marker, contents)?;
+                    is_run_listed = !page.is(Fact::Head) && page.is_listed();
+                    self.mark_descriptors(marker, pfn, &page, pages)?;
+                    self.mark_raw(marker, contents, is_run_listed)?;
                 }
             }
             if usage == Use::Raw && !page.is(Fact::Head) {
@@ -137,16 +149,52 @@ impl<'a> PageRoots<'a> {
         }
         Ok(())
     }
-}
 
-fn mark_descriptors(marker: &mut Marker<'_>, pfn: Pfn, first: &Page, count: usize) -> Result {
-    let holder = Holder::Descriptor { pfn: pfn.0 };
-    marker.root_words(first.words(), pfn.descriptor(), holder)?;
-    match count {
-        1 => Ok(()),
-        _ => marker.root(
-            Span::from(pfn.plus(1).descriptor()..pfn.plus(count).descriptor()),
-            holder,
-        ),
+    /// Where a large `kmalloc` has no page type, its record says what it is. Its descriptor may
+    /// still have the free list of a slab, which points into it.
+    #[inline(always)]
+    fn use_of(&self, pfn: Pfn, page: &Page) -> Use {
+        let object = || self.machine.records.find(Space::Virtual, pfn.address());
+        match Use::of(page) {
+            Use::Raw
+                if page.may_be_large_kmalloc()
+                    && object().is_some_and(|object| object.kind == Kind::Large) =>
+            {
+                Use::Plain
+            }
+            usage => usage,
+        }
+    }
+
+    fn mark_raw(&self, marker: &mut Marker<'_>, contents: Span, is_run_listed: bool) -> Result {
+        match is_run_listed && cfg!(CONFIG_BLOCK) {
+            true => requests::mark_around(self.survey, marker, contents),
+            false => self.survey.mark_unknown(marker, contents),
+        }
+    }
+
+    fn mark_descriptors(
+        &self,
+        marker: &mut Marker<'_>,
+        pfn: Pfn,
+        first: &Page,
+        count: usize,
+    ) -> Result {
+        if let Some(census) = self.machine.census {
+            if census.takes_numbers() && census.withholds(pfn.address()) {
+                return Ok(());
+            }
+            ((pfn.descriptor()..).step_by(WORD).zip(first.words()))
+                .for_each(|(at, &word)| census.follow(Found { word, at }));
+        }
+        let holder = Holder::Descriptor { pfn: pfn.0 };
+        marker.root_words(first.words(), pfn.descriptor(), holder)?;
+        match count {
+            1 => Ok(()),
+            _ => marker.root(
+                Span::from(pfn.plus(1).descriptor()..pfn.plus(count).descriptor()),
+                holder,
+            ),
+        }
     }
 }

@@ -6,23 +6,24 @@ use kernel::prelude::*;
 use kernel::sync::Mutex;
 
 use super::backlog::Backlog;
-use super::machine::Machine;
+use super::census::{Census, Scene};
+use super::machine::{Machine, Tap};
 use super::patterns::Patterns;
 use super::roots::Roots;
 use super::survey::Survey;
 use super::unreadable::Unreadable;
 use super::Marker;
 use crate::budget::{self, Claim};
-use crate::engine::mark::{Gray, Link, List as _};
+use crate::engine::mark::{Found, Gray, Link, List as _};
 use crate::engine::record::{Record, Summary};
 use crate::store::{Marking, Object, Space, Walk};
 use crate::sys::private::{self, Capped, List};
-use crate::sys::{crew, memory, read};
+use crate::sys::{crew, memory, read, task};
 
 /// A pass in which everything that the roots lead to has been reached.
 pub(super) struct Pass<'a> {
     walk: &'a Walk<'a>,
-    survey: &'a Survey<'a>,
+    pub(super) survey: &'a Survey<'a>,
     machine: &'a Machine<'a>,
     marker: Marker<'a>,
     /// Tracked objects that the allocator holds as free, in order.
@@ -46,12 +47,28 @@ pub(super) struct Options<'a> {
     pub(super) scan_stacks: bool,
     pub(super) unreadable: &'a Unreadable,
     pub(super) exemptions: &'a Mutex<Patterns>,
+    pub(super) census: Option<Census<'a>>,
 }
+
+/// A [`Tap`] that is also given the pass's survey.
+type SurveyTap<'a> = dyn Fn(&Survey<'_>, &[Found]) + Sync + 'a;
 
 /// Marks, and hands the result to `conclude`. Fails with `EIO` if a root could not be read.
 pub(super) fn run<R>(
     walk: &Marking<'_>,
     options: Options<'_>,
+    conclude: impl FnOnce(Pass<'_>) -> Result<R>,
+) -> Result<R> {
+    run_tapped(walk, options, None, conclude)
+}
+
+/// Like [`run`], and shows `tap` the words that it reads, but for those of registers and of pages'
+/// descriptors.
+#[inline(never)]
+pub(super) fn run_tapped<R>(
+    walk: &Marking<'_>,
+    options: Options<'_>,
+    tap: Option<&SurveyTap<'_>>,
     conclude: impl FnOnce(Pass<'_>) -> Result<R>,
 ) -> Result<R> {
     let explains = options.purpose == Purpose::Explain;
@@ -61,14 +78,19 @@ pub(super) fn run<R>(
         (true, _) => (0, usize::MAX, 1),
         (false, helpers) => (helpers, budget::eighth(), 3 * (helpers + 1)),
     };
-    let survey = Survey::new(walk)?;
+    let mut survey = Survey::new(walk)?;
+    if let Some(census) = options.census {
+        census.revise(walk, &mut survey)?;
+    }
     let claim = Claim::up_to(wanted);
-    let machine = Machine::new(
+    let tap = tap.map(|tap| |found: &[Found]| tap(&survey, found));
+    let mut machine = Machine::new(
         walk,
-        options.unreadable,
+        options,
         Backlog::new(&survey.ram)?,
         claim.bytes() / lists.max(1),
     );
+    machine.tap = tap.as_ref().map(|tap| tap as &Tap<'_>);
     let mut buffer = private::zeroed()?;
     let mut marker = Marker::new(&machine, survey.index(), &mut buffer, explains);
     let (survey, machine) = (&survey, &machine);
@@ -87,7 +109,7 @@ pub(super) fn run<R>(
         in_doubt,
     };
     pass.complete()?;
-    conclude(pass)
+    task::apart(|| conclude(pass))
 }
 
 impl Pass<'_> {
@@ -108,7 +130,18 @@ impl Pass<'_> {
         self.complete()
     }
 
+    /// Has `mark` add to the roots.
+    pub(super) fn extend(&mut self, mark: impl FnOnce(Scene<'_, '_>) -> Result) -> Result {
+        mark(Scene {
+            marker: &mut self.marker,
+            survey: self.survey,
+            machine: self.machine,
+        })?;
+        self.complete()
+    }
+
     /// Scans what was reached when the marker had no room to queue it.
+    #[inline(never)]
     fn complete(&mut self) -> Result {
         // A round that leaves a backlog has reached new objects. Only if they were being allocated
         // as fast would this many be too few.

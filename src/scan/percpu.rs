@@ -10,12 +10,12 @@ use crate::engine::mark::{Holder, List as _, Region, Unit};
 use crate::engine::ranges::{self, Span};
 use crate::engine::{PAGE_SIZE, WORD};
 use crate::sys::constants::PCPU_MIN_ALLOC_SIZE;
-use crate::sys::finished::SkbCache;
 use crate::sys::layout::*;
 use crate::sys::memory;
 use crate::sys::private::List;
 use crate::sys::read::{self, peek, peek_u32};
 use crate::sys::sort::{sort, sort_by_key};
+use crate::sys::spares::SkbCache;
 use crate::sys::symbols::Variables;
 use crate::sys::{cpu, task};
 
@@ -153,6 +153,16 @@ impl Chunks {
         }
         sort_by_key(&mut this.units, |unit| unit.span);
         Ok(this)
+    }
+
+    /// The CPU whose copy of per-CPU memory `address` is in, and whether that is a static variable.
+    pub(super) fn copy_at(&self, address: usize) -> Option<(cpu::Cpu, bool)> {
+        let unit = ranges::find(&self.units, address).and_then(|index| self.units.get(index));
+        let cpu = cpu::possible().find(|cpu| match unit {
+            Some(unit) => unit.offset == cpu.offset,
+            None => self.statics.moved(cpu.offset).contains(address),
+        })?;
+        Some((cpu, unit.is_none()))
     }
 
     /// Whether [`Self::mark`] would take what a per-CPU pointer points to for allocated.

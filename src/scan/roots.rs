@@ -115,6 +115,7 @@ impl Roots<'_> {
     }
 
     /// The roots that the survey has listed: objects that count as referenced, and per-CPU memory.
+    #[inline(never)]
     fn mark_listed(&self, marker: &mut Marker<'_>) -> Result {
         let survey = self.survey;
         if survey.has_kept {

@@ -41,10 +41,10 @@ impl AddAssign for Tally {
 
 /// A `T` for each stack, which is the default at first.
 #[derive(Default)]
-pub(super) struct ByStack<T>(List<T>);
+pub(crate) struct ByStack<T>(List<T>);
 
 impl<T: Clone + Default> ByStack<T> {
-    pub(super) fn of(&mut self, stack: StackId) -> Result<&mut T> {
+    pub(crate) fn of(&mut self, stack: StackId) -> Result<&mut T> {
         let place = stack.0 as usize;
         if self.0.len() <= place {
             self.0.resize(place + 1, T::default(), GFP_KERNEL)?;
@@ -66,6 +66,7 @@ struct Share {
 pub(crate) struct Sample {
     shares: ByStack<Share>,
     seen: usize,
+    limit: Option<usize>,
     quota: usize,
     /// For the objects after the first of each stack.
     room: usize,
@@ -81,10 +82,20 @@ impl Sample {
         Ok(())
     }
 
+    /// Has it admit no more than `most` of any stack. This comes between counting and rationing.
+    pub(crate) fn limit(&mut self, most: usize) {
+        self.seen = 0;
+        for share in self.shares.0.iter_mut() {
+            share.seen = share.seen.min(most);
+            self.seen += share.seen;
+        }
+        self.limit = Some(most);
+    }
+
     /// Ends the counting, with room for so many. Gives how many it may admit.
     pub(super) fn ration(&mut self, room: usize) -> usize {
         let counts = (self.shares.0.iter().map(|share| share.seen)).filter(|&seen| seen > 0);
-        self.quota = ration::quota(counts.clone(), room);
+        self.quota = ration::quota(counts.clone(), room).min(self.limit.unwrap_or(usize::MAX));
         let stacks = counts.count();
         self.room = room.saturating_sub(stacks);
         self.room + stacks + Self::NEWCOMERS

@@ -7,11 +7,13 @@ use core::sync::atomic::{AtomicBool, Ordering};
 use kernel::prelude::*;
 use kernel::sync::{new_mutex, Arc, Mutex};
 
+use super::census::{self, Suspected};
 use super::explain::{explain, Explanation};
 use super::judge::{self, News};
 use super::pass::{Options, Purpose};
 use super::patterns::Patterns;
 use super::plugs::Plugs;
+use super::referrers::{self, Holding};
 use super::suspects::{Leaks, Suspects, Tree};
 use super::unreadable::Unreadable;
 use crate::engine::record::Flags;
@@ -102,6 +104,7 @@ impl Scanner {
         }
     }
 
+    #[inline(never)]
     fn count(&self, leaks: Leaks<'_>) -> Result {
         let (mut listed, mut unlisted) = (0, 0);
         leaks.for_each(&mut |_, evidence| {
@@ -133,6 +136,7 @@ impl Scanner {
             scan_stacks,
             unreadable,
             exemptions: &self.exemptions,
+            census: None,
         }
     }
 }
@@ -179,7 +183,7 @@ impl Session<'_> {
         let mut news = News::default();
         let result = news.gather(&mut ledger, rules, outcome.started);
         if news.count > 0 {
-            announce(&self.walk, &news);
+            task::apart(|| announce(&self.walk, &news));
         }
         result?;
         scanner.count(ledger.leaks())?;
@@ -229,22 +233,44 @@ impl Session<'_> {
             Ok(())
         };
         judge().inspect_err(|error| scanner.note_failure(error))?;
-        conclude(ledger.leaks())
+        task::apart(|| conclude(ledger.leaks()))
     }
 
     /// Takes free slots that something points to out of use.
+    #[inline(never)]
     pub(crate) fn plug(&self) -> Result<Plugs> {
+        Plugs::new(&self.walk, self.on_demand(Purpose::Observe)?)
+    }
+
+    pub(crate) fn census_of_older(&self) -> Result<Suspected> {
+        census::of_older(&self.walk, self.on_demand(Purpose::Confirm)?)
+    }
+
+    pub(crate) fn census_of_pages(
+        &self,
+        wanted: &(dyn Fn(&Object<'_>) -> bool + Sync),
+    ) -> Result<Suspected> {
+        census::of_pages(&self.walk, self.on_demand(Purpose::Confirm)?, wanted)
+    }
+
+    /// The options for passes that have no bearing on the report, and so ignore `stack=off`.
+    fn on_demand(&self, purpose: Purpose) -> Result<Options<'_>> {
         self.ensure_able()?;
-        let options = Options {
+        Ok(Options {
             scan_stacks: true,
-            ..self.scanner.options(Purpose::Observe)
-        };
-        Plugs::new(&self.walk, options)
+            ..self.scanner.options(purpose)
+        })
     }
 
     pub(crate) fn explain<'a>(&'a self, object: Object<'a>) -> Result<Explanation<'a>> {
         self.ensure_able()?;
         explain(&self.walk, object, self.scanner.options(Purpose::Explain))
+    }
+
+    /// Searches back from `subjects` for what holds them.
+    pub(crate) fn holders<'a>(&'a self, subjects: &[Object<'a>]) -> Result<Holding<'a>> {
+        self.ensure_able()?;
+        referrers::search(&self.walk, subjects, self.scanner.options(Purpose::Confirm))
     }
 
     /// Has the reported leaks count as referenced from now on.

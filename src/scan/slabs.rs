@@ -67,7 +67,7 @@ impl Spares {
         Ok(Self { free, headers })
     }
 
-    fn free_in(&self, slab: Span) -> impl Iterator<Item = usize> + '_ {
+    pub(super) fn free_in(&self, slab: Span) -> impl Iterator<Item = usize> + '_ {
         let first = self.free.partition_point(|&object| object < slab.start);
         self.free[first..]
             .iter()

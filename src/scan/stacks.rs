@@ -20,9 +20,10 @@ use crate::sys::private::List;
 use crate::sys::read::peek;
 use crate::sys::task::{self, Activity, Task};
 use crate::sys::unwinder::{self, Unwinder};
-use crate::sys::{clock, cpu};
+use crate::sys::{clock, cpu, symbols};
 
 /// Keeps every task's stack from being scanned as ordinary memory.
+#[inline(never)]
 pub(super) fn survey(walk: &Walk<'_>, holes: &mut Holes, set_apart: &mut List<usize>) -> Result {
     let variables = walk.variables();
     let idle = (cpu::possible()
@@ -53,8 +54,9 @@ pub(super) fn survey(walk: &Walk<'_>, holes: &mut Holes, set_apart: &mut List<us
 
 /// With `is_final`, the pass may bring a verdict, so it must not miss a pointer in a register.
 /// Only then is an isolated CPU interrupted, and only if it seems to stay in the kernel.
+#[inline(never)]
 pub(super) fn mark(marker: &mut Marker<'_>, unwinder: &Unwinder, is_final: bool) -> Result {
-    let own = task::current_stack();
+    let (own, mut threads) = (task::current_stack(), Threads::default());
     for mut task in Task::all() {
         if is_final && task.stack != own {
             task = wait_for_user_mode(task)?;
@@ -82,7 +84,7 @@ pub(super) fn mark(marker: &mut Marker<'_>, unwinder: &Unwinder, is_final: bool)
         } else {
             match Task::with_pid(task.pid) {
                 Some(task) if task.is_running() || !task.stack.contains(task.sp) => task.stack,
-                Some(task) => sleeping_frames(unwinder, &task),
+                Some(task) => sleeping_frames(unwinder, &task, &mut threads),
                 None => continue,
             }
         };
@@ -113,7 +115,31 @@ impl Stack for Foreign {
     }
 }
 
-fn sleeping_frames(unwinder: &Unwinder, task: &Task) -> Span {
+/// The outer frames of kernel threads. Most are alike, so the slow lookups are remembered.
+///
+/// `kthread()` has nothing left to do with its frame and its registers, which the thread's own
+/// function saves. One of them is the request for the thread, whose slot goes to the next `kmalloc`.
+#[derive(Default)]
+struct Threads {
+    /// Two return addresses, and the dead bytes below the outer one's frame.
+    known: [([usize; 2], Option<usize>); 8],
+}
+
+impl Threads {
+    /// Where the live part of `inner` ends, if `outer` is the frame of `kthread()` that called it.
+    fn end_of(&mut self, inner: Unwinding, outer: Unwinding) -> Option<usize> {
+        let (key, count) = ([inner.ip, outer.ip], self.known.len());
+        let place = &mut self.known[(inner.ip ^ outer.ip) % count];
+        if place.0 != key {
+            let is_thread = symbols::is_in_function(outer.ip, "kthread");
+            *place = (key, is_thread.then(|| unwinder::callers_bytes(inner.ip)));
+        }
+        Some(outer.sp.wrapping_sub(place.1?).max(inner.sp))
+    }
+}
+
+#[inline(never)]
+fn sleeping_frames(unwinder: &Unwinder, task: &Task, threads: &mut Threads) -> Span {
     let stack = Foreign(task.stack);
     let frame = Frame {
         ip: stack
@@ -124,7 +150,15 @@ fn sleeping_frames(unwinder: &Unwinder, task: &Task) -> Span {
             .unwrap_or(0),
         sp: task.sp.wrapping_add(SWITCH_FRAME_SIZE),
     };
-    Span::from(task.sp..end_of_frames(unwinder, Unwinding::new(frame), &stack))
+    let end = match outer_frames(unwinder, Unwinding::new(frame), &stack) {
+        Some([inner, outer, dispatcher]) => match threads.end_of(inner, outer) {
+            // The detector's own thread holds nothing that is judged.
+            Some(_) if unwinder.rule_finder()(inner.ip).is_hidden() => task.sp,
+            end => end.unwrap_or(dispatcher.sp),
+        },
+        None => task.stack.end,
+    };
+    Span::from(task.sp..end)
 }
 
 /// The current task's frames, without the detector's, which are full of objects' addresses.
@@ -136,7 +170,8 @@ fn caller_frames(unwinder: &Unwinder, own: Span) -> Span {
     for _ in 0..MAX_OWN_FRAMES {
         let rule = rule_for(walk.ip);
         if !rule.is_hidden() {
-            return Span::from(walk.sp..end_of_frames(unwinder, walk, &stack));
+            let outer = outer_frames(unwinder, walk, &stack);
+            return Span::from(walk.sp..outer.map_or(own.end, |[.., dispatcher]| dispatcher.sp));
         } else if walk.step(rule, &stack) != Ok(true) {
             break;
         }
@@ -144,23 +179,28 @@ fn caller_frames(unwinder: &Unwinder, own: Span) -> Span {
     Span::from(walk.sp..own.end)
 }
 
-/// Where the last frame that can hold a pointer ends.
+/// The three outermost frames. If there are fewer, the innermost is repeated.
 ///
-/// Beyond it are user space's registers, and the frame of the function that dispatched the system
-/// call. That has a gap of random size in it, and the gap keeps whatever earlier calls left there.
-fn end_of_frames(unwinder: &Unwinder, mut walk: Unwinding, stack: &Foreign) -> usize {
+/// The last can hold no pointer. It is that of the function that dispatched the system call, and
+/// has a gap of random size in it, which keeps whatever earlier calls left there.
+fn outer_frames(
+    unwinder: &Unwinder,
+    mut walk: Unwinding,
+    stack: &Foreign,
+) -> Option<[Unwinding; 3]> {
     const MAX_FRAMES: usize = 256;
     let (rule_for, entry) = (
         unwinder.rule_finder(),
         stack.0.end.wrapping_sub(ENTRY_FRAME_SIZE),
     );
+    let mut frames = [walk; 3];
     for _ in 0..MAX_FRAMES {
-        let dispatcher = walk.sp;
+        frames = [frames[1], frames[2], walk];
         if walk.step(rule_for(walk.ip), stack) != Ok(true) {
             break;
         } else if walk.sp == entry {
-            return dispatcher;
+            return Some(frames);
         }
     }
-    stack.0.end
+    None
 }

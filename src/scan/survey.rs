@@ -2,6 +2,7 @@
 
 //! What a pass learns before it marks: where the tracked objects are, and what memory is dead.
 
+use core::cell::Cell;
 use core::sync::atomic::AtomicU32;
 
 use kernel::prelude::*;
@@ -20,6 +21,14 @@ use crate::sys::memory::{self, Pfn};
 use crate::sys::private::List;
 use crate::sys::slab::Cache;
 use crate::sys::sort::{sort, sort_by_key};
+
+/// All RAM, as sorted spans of the direct map.
+pub(super) fn ram() -> Result<List<Span>> {
+    let mut ram = List::new();
+    memory::Region::Ram.for_each(|span| ram.add(span))?;
+    merge(&mut ram);
+    Ok(ram)
+}
 
 /// What is needed to read any object's contents.
 pub(super) struct Layout {
@@ -70,9 +79,7 @@ impl<'a> Survey<'a> {
         /// Room for the objects that are allocated during the survey.
         const NEWCOMERS: usize = 1024;
 
-        let mut ram = List::new();
-        memory::Region::Ram.for_each(|span| ram.add(span))?;
-        merge(&mut ram);
+        let ram = ram()?;
         let mut holes = Holes::new(&ram)?;
         let vmap_area_cache = vmap::area_cache(walk.variables());
         if let Some(cache) = vmap_area_cache {
@@ -96,6 +103,12 @@ impl<'a> Survey<'a> {
 
         let mut regions = List::with_capacity(walk.most_extents() + NEWCOMERS, GFP_KERNEL)?;
         let (mut in_slabs, mut percpu_count, mut has_kept) = (0usize, 0, false);
+        let in_full_pages = Cell::new(0usize);
+        let needs_a_look = |records: &[Record]| {
+            let is_done = Record::try_whiten_all(records);
+            in_full_pages.set(in_full_pages.get() + if is_done { records.len() } else { 0 });
+            !is_done
+        };
         let whiten = |record: &Record| {
             let Some(head) = record.whiten() else {
                 return false;
@@ -103,7 +116,7 @@ impl<'a> Survey<'a> {
             in_slabs = in_slabs.wrapping_add(1);
             head.has(Flags::NOT_LEAK)
         };
-        walk.for_each_object(whiten, |object| {
+        walk.for_each_object_in(needs_a_look, whiten, |object| {
             has_kept |= object.has(Flags::NOT_LEAK);
             if object.has(Flags::UNJUDGED)
                 || object.kind == Kind::Slab && !memory::is_kfence(object.address)
@@ -133,7 +146,7 @@ impl<'a> Survey<'a> {
         for regions in [percpu, others] {
             sort_by_key(regions, |region| region.span);
         }
-        let objects = in_slabs.wrapping_add(regions.len());
+        let objects = in_slabs.wrapping_add(in_full_pages.get() + regions.len());
 
         for &span in ram.iter() {
             // Descriptors are read with their pages, since those of free pages are stale.
@@ -188,6 +201,16 @@ impl<'a> Survey<'a> {
             slab_floor: memory::direct_map().start,
             ..self.layout.index()
         }
+    }
+
+    /// Whether all of a frame is in a hole that was made page by page.
+    pub(super) fn is_left_out(&self, pfn: Pfn) -> bool {
+        self.holes.has_page(pfn)
+    }
+
+    /// Keeps the whole pages behind `span` from being roots.
+    pub(super) fn leave_out(&mut self, span: Span) -> Result {
+        self.holes.add_by_page(span)
     }
 
     /// Marks from a part of the direct map, but for the holes in it.

@@ -10,7 +10,7 @@ use crate::engine::ranges::Span;
 use crate::engine::{PAGE_SIZE, WORD};
 use crate::sys::constants::*;
 use crate::sys::memory::{self, Pfn};
-use crate::sys::read::{self, peek};
+use crate::sys::read::{self, peek, peek_u32};
 use crate::sys::slab::Cache;
 use crate::sys::symbols::Variables;
 
@@ -64,4 +64,41 @@ pub(super) fn live_part(address: usize) -> Option<Span> {
         };
         Span::from(VMAP_AREA_END + WORD..end).moved(address)
     })
+}
+
+/// An area from `vmalloc`, as its bookkeeping describes it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Area {
+    pub(super) span: Span,
+    pub(super) caller: usize,
+    /// The address of its `vmap_area`.
+    note: usize,
+}
+
+impl AsRef<Span> for Area {
+    fn as_ref(&self) -> &Span {
+        &self.span
+    }
+}
+
+impl Area {
+    /// The one that the object at `note`, in [`area_cache`], describes. Code is left out.
+    pub(super) fn noted_at(note: usize) -> Option<Self> {
+        live_part(note).filter(|part| part.contains(note + VMAP_AREA_VM))?;
+        let vm = peek(note + VMAP_AREA_VM)?;
+        let member = |offset| vm.wrapping_add(offset);
+        let pages = peek_u32(member(VM_STRUCT_PAGE_COUNT))? as usize;
+        let span = Span::new(peek(member(VM_STRUCT_ADDR))?, pages * PAGE_SIZE);
+        let caller = peek(member(VM_STRUCT_CALLER))?;
+        let is_data = peek(member(VM_STRUCT_FLAGS))? & VM_ALLOC != 0 && span.start < MODULES_VADDR;
+        (is_data && pages > 0 && is_bookkeeping(member(VM_STRUCT_ADDR), span)).then_some(Self {
+            span,
+            caller,
+            note,
+        })
+    }
+
+    pub(super) fn is_unchanged(&self) -> bool {
+        Self::noted_at(self.note) == Some(*self)
+    }
 }

@@ -14,7 +14,7 @@ use crate::engine::report::Kind;
 use crate::engine::PAGE_SIZE;
 use crate::sys::constants::PCPU_MIN_ALLOC_SIZE;
 use crate::sys::cpu;
-use crate::sys::memory::Pfn;
+use crate::sys::memory::{Node, Pfn};
 
 /// A record, with the address and size that a slab object's leaves out.
 #[repr(C)]
@@ -117,7 +117,7 @@ impl Store {
         entry: Entry,
     ) -> Result<&Extent, Loss> {
         // SAFETY: A cell of this class is an extent, and is the caller's until it is given back.
-        let extent = unsafe { &*(self.pool.take(Class::EXTENT)? as *const Extent) };
+        let extent = unsafe { &*(self.pool.take(Class::EXTENT, Node::local())? as *const Extent) };
         extent.fill(kind, address, size, min_count, entry);
         (extent.object().iter()).for_each(|object| self.charge(entry.head, object.bytes));
         Ok(extent)
@@ -175,7 +175,7 @@ impl Store {
         size: usize,
         entry: Entry,
     ) -> Result<(), Loss> {
-        let frame = self.frame_behind(address).ok_or(Loss::NoMemory)?;
+        let frame = self.frame_for(Pfn::behind(address).ok_or(Loss::NoMemory)?)?;
         let tagged =
             cell_of(self.new_extent(kind, address, size, 1, entry)?) as u64 | Tag::Extent as u64;
         // SAFETY: The word is exchanged out of the frame.
@@ -232,10 +232,10 @@ impl Records {
 
     pub(crate) fn add_percpu(&self, pointer: usize, size: usize, entry: Entry) -> Result<(), Loss> {
         let address = cpu::first_copy(pointer);
-        let frame = self.frame_behind(address).ok_or(Loss::NoMemory)?;
+        let frame = self.frame_for(Pfn::behind(address).ok_or(Loss::NoMemory)?)?;
         let word = frame.word().load(Ordering::Acquire);
         if Frame::cell(word, Tag::Pieces).is_none() {
-            let table = self.pool.take(Class::PIECES)?;
+            let table = self.pool.take(Class::PIECES, Node::local())?;
             let tagged = table as u64 | Tag::Pieces as u64;
             match frame
                 .word()

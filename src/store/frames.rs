@@ -1,10 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The table that leads from a page frame to the records of what is in it, in O(1).
+//! What leads from a page to the records of what is in it.
 
 use core::marker::PhantomData;
-use core::ptr;
-use core::sync::atomic::{AtomicPtr, AtomicU64, Ordering};
+use core::sync::atomic::{AtomicU64, Ordering};
 
 use kernel::prelude::*;
 
@@ -13,8 +12,7 @@ use super::Records;
 use crate::engine::geometry::Geometry;
 use crate::engine::record::{Head, Record};
 use crate::engine::slots::SlabPage;
-use crate::sys::memory::{Pfn, Region};
-use crate::sys::private::{self, Block, List, PrivateBox};
+use crate::sys::private::Block;
 
 /// What is known about one page.
 ///
@@ -26,6 +24,9 @@ use crate::sys::private::{self, Block, List, PrivateBox};
 /// Such a pointer is to a cell of the pool, of the class that goes with the tag.
 #[repr(transparent)]
 pub(super) struct Frame(pub(super) Record);
+
+// SAFETY: It holds only atomic integers, and zero is the tag for nothing.
+unsafe impl Zeroable for Frame {}
 
 /// The meanings of a [`Frame`]'s tag, besides [`Head::LIVE`] and zero for nothing.
 #[derive(Clone, Copy)]
@@ -159,103 +160,8 @@ impl<'a> SlabPage<'a> for SlabFrame<'a> {
         // SAFETY: By the invariants `array` is in a block. As in `Frame::decode`, all that is in
         // that block is records, and none is at address zero. Saying so spares the scan a test.
         (array ^ record < Block::SIZE).then(|| unsafe {
-            core::hint::assert_unchecked(record != 0);
-            &*(record as *const Record)
+            core::hint::assert_unchecked(array != 0);
+            &*(array as *const Record).add(index)
         })
-    }
-}
-
-/// The frames of 128 MiB, which is the unit in which memory is plugged in.
-type Section = [Frame; SECTION_FRAMES];
-const SECTION_FRAMES: usize = 1 << 15;
-
-// SAFETY: It holds only atomic integers, and zero is the tag for nothing.
-unsafe impl Zeroable for Frame {}
-
-/// Null, or a [`PrivateBox`] that it owns.
-struct Slot(AtomicPtr<Section>);
-
-// SAFETY: Null is allowed.
-unsafe impl Zeroable for Slot {}
-
-impl Slot {
-    #[inline(always)]
-    fn get(&self) -> Option<&Section> {
-        // SAFETY: A section is freed only when its slot is dropped.
-        unsafe { self.0.load(Ordering::Acquire).as_ref() }
-    }
-}
-
-impl Drop for Slot {
-    fn drop(&mut self) {
-        let section = *self.0.get_mut();
-        if !section.is_null() {
-            // SAFETY: The slot owns this box.
-            drop(unsafe { PrivateBox::from_raw(section) });
-        }
-    }
-}
-
-/// A [`Frame`] for each page of RAM.
-pub(super) struct Frames {
-    sections: List<Slot>,
-}
-
-impl Frames {
-    pub(super) fn new() -> Result<Self> {
-        let mut end = 0;
-        Region::Ram.for_each(|ram| {
-            end = end.max(Pfn::at(ram.end).0);
-            Ok(())
-        })?;
-        // Room for memory to be plugged in: up to 1 TiB, or four times as far as there is now.
-        let sections = private::zeroed_list((4 * end).max(1 << 28).div_ceil(SECTION_FRAMES))?;
-        let frames = Self { sections };
-        frames.cover_ram()?;
-        Ok(frames)
-    }
-
-    /// Adds frames for any RAM that has none. Objects in such RAM go untracked. May sleep.
-    pub(super) fn cover_ram(&self) -> Result {
-        Region::Ram.for_each(|ram| {
-            let first = Pfn::at(ram.start).0 / SECTION_FRAMES;
-            let end = Pfn::at(ram.end).0.div_ceil(SECTION_FRAMES);
-            for slot in
-                (self.sections.iter().take(end).skip(first)).filter(|slot| slot.get().is_none())
-            {
-                let section = PrivateBox::into_raw(private::zeroed::<Section>()?);
-                let new = Slot(AtomicPtr::new(section));
-                if (slot.0.compare_exchange(
-                    ptr::null_mut(),
-                    section,
-                    Ordering::Release,
-                    Ordering::Relaxed,
-                ))
-                .is_ok()
-                {
-                    core::mem::forget(new);
-                }
-            }
-            Ok(())
-        })
-    }
-
-    #[inline(always)]
-    pub(super) fn get(&self, pfn: Pfn) -> Option<&Frame> {
-        let section = self.sections.get(pfn.0 / SECTION_FRAMES)?.get()?;
-        Some(&section[pfn.0 % SECTION_FRAMES])
-    }
-
-    /// The frames of an allocation, which never crosses a section unless it is a gigantic page.
-    #[inline(always)]
-    pub(super) fn range(&self, first: Pfn, count: usize) -> &[Frame] {
-        let section = (self.sections.get(first.0 / SECTION_FRAMES)).and_then(Slot::get);
-        let frames = section.map_or(&[][..], |section| &section[first.0 % SECTION_FRAMES..]);
-        &frames[..count.min(frames.len())]
-    }
-
-    pub(super) fn sections(&self) -> impl Iterator<Item = (Pfn, &[Frame])> {
-        (self.sections.iter().enumerate())
-            .filter_map(|(index, slot)| Some((Pfn(index * SECTION_FRAMES), &slot.get()?[..])))
     }
 }

@@ -5,8 +5,10 @@
 //! Hooks write them, in any context, without a shared lock. Everyone else reads them during a
 //! [`Walk`]. Both get [`Records`], which proves that their memory is not being given back.
 
+mod cells;
 mod declared;
 mod extents;
+mod follow;
 mod frames;
 mod losses;
 mod mappings;
@@ -15,11 +17,14 @@ mod names;
 mod nodes;
 mod object;
 mod pages;
+mod peaks;
 mod pool;
 mod records;
+mod reserve;
 mod slabs;
 mod stacks;
 mod symbols;
+mod table;
 mod trace;
 mod upkeep;
 mod walk;
@@ -28,8 +33,10 @@ use kernel::prelude::*;
 use kernel::sync::{new_mutex, Arc};
 
 pub(crate) use self::declared::Misuse;
+pub(crate) use self::follow::{Follower, Following};
 pub(crate) use self::losses::Loss;
 pub(crate) use self::object::{Object, Space};
+pub(crate) use self::pages::PagePlace;
 pub(crate) use self::records::Records;
 pub(crate) use self::slabs::{Lookup, Slot};
 pub(crate) use self::stacks::StackNode;
@@ -47,7 +54,7 @@ use crate::sys::worker::Bell;
 /// Everything that the hooks record.
 #[pin_data(PinnedDrop)]
 pub(crate) struct Store {
-    frames: frames::Frames,
+    frames: table::Table,
     mappings: mappings::Mappings,
     declared: declared::Declared,
     stacks: stacks::Stacks,
@@ -56,6 +63,7 @@ pub(crate) struct Store {
     symbols: symbols::Symbols,
     #[pin]
     trace: trace::Trace,
+    tap: follow::Tap,
     unwinder: Unwinder,
     mismatch: mismatch::Mismatch,
     losses: losses::Losses,
@@ -76,16 +84,17 @@ pub(crate) struct Store {
 impl Store {
     pub(crate) fn new(variables: Variables) -> Result<Arc<Self>> {
         let store = try_pin_init!(Self {
-            frames: frames::Frames::new()?,
+            frames: table::Table::new()?,
             mappings: mappings::Mappings::new()?,
             declared: Default::default(),
             stacks: stacks::Stacks::new(settings::MAX_STACKS.get() as u32)?,
             names: names::Names::new()?,
             symbols <- symbols::Symbols::new(),
             trace <- trace::Trace::new(),
+            tap: Default::default(),
             unwinder: Unwinder::new(&variables)?,
             mismatch: Default::default(),
-            losses: Default::default(),
+            losses: losses::Losses::new()?,
             pool: pool::Pool::new(settings::POOL_SIZE.get() as usize * 1024)?,
             variables,
             marking <- Interruptible::new(new_mutex!(())),
@@ -95,7 +104,7 @@ impl Store {
             departed: Bell::new()?,
         });
         let store = Arc::pin_init(store, GFP_KERNEL)?;
-        store.pool.refill();
+        store.pool.reserve.refill();
         store.names.add_stand_ins(&store.pool).map_err(|_| ENOMEM)?;
         Ok(store)
     }
@@ -132,7 +141,7 @@ impl Store {
     /// Whether the running code is the page allocator, called for the store's own memory.
     #[inline(always)]
     pub(crate) fn is_taking_memory(&self) -> bool {
-        self.pool.is_allocating()
+        self.pool.reserve.is_allocating()
     }
 
     /// Takes an allocation of `bytes` into its stack's account.
@@ -170,8 +179,8 @@ impl PinnedDrop for Store {
     fn drop(self: Pin<&mut Self>) {
         // SAFETY: Nothing else refers to the store, so nothing trims its pool.
         unsafe { Records::of(&self) }.forget_declared();
-        for (_, frames) in self.frames.sections() {
-            frames.iter().for_each(|frame| self.clear_frame(frame));
+        for leaf in self.frames.parts().filter_map(|(_, leaf, _)| leaf) {
+            leaf.iter().for_each(|frame| self.clear_frame(frame));
             crate::sys::task::give_way();
         }
     }

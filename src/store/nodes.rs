@@ -13,7 +13,7 @@ use super::Loss;
 use crate::budget;
 use crate::engine::intern::{Node, Nodes, Refusal, Table};
 use crate::sys::private::{self, Block, List, PrivateBox};
-use crate::sys::random;
+use crate::sys::{memory, random};
 
 // SAFETY: It holds only atomic integers.
 unsafe impl<const N: usize, const BUCKETS: usize> Zeroable for Table<N, BUCKETS> {}
@@ -92,7 +92,7 @@ impl<const N: usize, X: Zeroable> Storage<N> for Growing<N, X> {
             return false;
         };
         if slot.load(Ordering::Relaxed) == 0 {
-            let Ok(block) = pool.take_block().map(Block::into_raw) else {
+            let Ok(block) = pool.take_block(memory::Node::local()).map(Block::into_raw) else {
                 return false;
             };
             if (slot.compare_exchange(0, block, Ordering::Release, Ordering::Relaxed)).is_err() {
@@ -149,12 +149,6 @@ impl<const N: usize, const BUCKETS: usize, S: Storage<N>> Interner<N, BUCKETS, S
 
     pub(super) fn find(&self, key: &[u64; N]) -> Option<u32> {
         self.table.find(&self.nodes, key)
-    }
-
-    /// The number of `key`, if that takes next to no work.
-    #[inline(always)]
-    pub(super) fn find_quickly(&self, key: &[u64; N]) -> Option<u32> {
-        self.table.find_quickly(&self.nodes, key)
     }
 
     /// The number of `key`. Any context.

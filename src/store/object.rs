@@ -88,6 +88,15 @@ impl<'a> Object<'a> {
     pub(crate) fn span(&self) -> Span {
         Span::new(self.address, self.reach)
     }
+
+    /// The offset of the byte `at` an address, which for a per-CPU object is in one CPU's copy.
+    pub(crate) fn offset_of(&self, at: usize) -> Option<usize> {
+        let within = |at: usize| self.span().contains(at).then(|| at - self.address);
+        match self.space() {
+            Space::Virtual => within(at),
+            Space::PerCpu => cpu::possible().find_map(|cpu| within(at.wrapping_sub(cpu.offset))),
+        }
+    }
 }
 
 impl Records {
@@ -138,7 +147,7 @@ impl Records {
         }
         // A guard page lies before each area.
         core::iter::successors(Some(address), |page| page.checked_sub(PAGE_SIZE))
-            .take_while(|&page| Pfn::behind(page).is_some_and(|pfn| self.frames.get(pfn).is_some()))
+            .take_while(|&page| Pfn::behind(page).is_some_and(|pfn| self.frames.covers(pfn)))
             .find_map(|page| self.extent_at(page))?
             .object()
     }

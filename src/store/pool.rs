@@ -4,17 +4,19 @@
 //!
 //! A hook may run inside the allocators or under the scheduler's locks, so it cannot call the slab
 //! allocator or wake anyone. It takes *cells* from lists of its own CPU, which are cut from
-//! [`Block`]s that a worker keeps in reserve.
+//! [`Block`]s of the [`Reserve`]. What a CPU has too many of goes to its node, a batch at a time.
 
-use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use core::sync::atomic::{AtomicUsize, Ordering};
 
 use kernel::prelude::{Result, Zeroable};
 
+use super::cells::{Chain, Shelf, Stock};
+use super::reserve::Reserve;
 use super::Loss;
 use crate::budget;
 use crate::sys::cpu::{Context, IrqsOff, PerCpu};
+use crate::sys::memory::Node;
 use crate::sys::private::{self, Block, List};
-use crate::sys::worker::Bell;
 use crate::sys::{hook, task};
 
 /// A size of cell. A block holds cells of one class for as long as it is a block, so a stale
@@ -45,141 +47,80 @@ impl Class {
     const fn per_block(self) -> usize {
         Block::SIZE / self.size()
     }
-}
 
-/// A list of free cells, each of which holds the address of the next in its first word.
-///
-/// Cells are only ever taken by swapping the whole list out, so there is no ABA problem.
-///
-/// # Invariants
-///
-/// The cells are free, of one class, and in blocks that are allocated.
-#[derive(Default)]
-struct Cells(AtomicUsize);
-
-/// Free cells that one holder has to itself. The invariants are those of [`Cells`].
-struct Chain(usize);
-
-/// # Safety
-///
-/// `cell` is a cell in a block that stays allocated during `'a`.
-unsafe fn link<'a>(cell: usize) -> &'a AtomicUsize {
-    // SAFETY: A cell is aligned, and all access to it is atomic.
-    unsafe { AtomicUsize::from_ptr(cell as *mut usize) }
-}
-
-impl Cells {
-    /// # Safety
-    ///
-    /// The caller gives up `cell`, which is of this list's class.
-    unsafe fn push(&self, cell: usize) {
-        let _ = (self.0).fetch_update(Ordering::Release, Ordering::Relaxed, |first| {
-            // SAFETY: The cell is the caller's until the exchange succeeds.
-            unsafe { link(cell) }.store(first, Ordering::Relaxed);
-            Some(cell)
-        });
-    }
-
-    fn take_all(&self) -> Chain {
-        Chain(self.0.swap(0, Ordering::Acquire))
-    }
-
-    /// Takes the first `most` cells, and any that are added meanwhile.
-    fn take_some(&self, most: usize) -> Chain {
-        let (mut rest, mut first) = (self.take_all(), Chain(0));
-        // SAFETY: Each cell is this call's, and goes from one chain of its class to another.
-        unsafe {
-            rest.by_ref().take(most).for_each(|cell| first.push(cell));
-            let mut taken = Chain(self.0.swap(rest.0, Ordering::AcqRel));
-            first.for_each(|cell| taken.push(cell));
-            taken
-        }
+    /// How many cells move between a CPU and its node at a time. A CPU keeps up to twice as many.
+    /// If it took them all, the others would cut new blocks while those cells lay idle.
+    fn batch(self) -> usize {
+        (2 * self.per_block()).min(128)
     }
 }
 
-impl Chain {
-    /// # Safety
-    ///
-    /// The caller gives up `cell`, which is of this chain's class.
-    unsafe fn push(&mut self, cell: usize) {
-        // SAFETY: The cell is the caller's, so its block is allocated.
-        unsafe { link(cell) }.store(self.0, Ordering::Relaxed);
-        self.0 = cell;
-    }
-}
+/// One CPU's free cells, by class. They are of its own node.
+struct Local([Stock; Class::COUNT]);
 
-impl Iterator for Chain {
-    type Item = usize;
+// SAFETY: It holds only atomic integers, and an empty list is a null one.
+unsafe impl Zeroable for Local {}
 
-    fn next(&mut self) -> Option<usize> {
-        let cell = Some(self.0).filter(|&cell| cell != 0)?;
-        // SAFETY: By the invariants, the cell is in an allocated block.
-        self.0 = unsafe { link(cell) }.swap(0, Ordering::Relaxed);
-        Some(cell)
-    }
-}
-
-struct Local {
-    /// Only this CPU adds to these, with interrupts off.
-    cells: [Cells; Class::COUNT],
-    /// This CPU is in the page allocator for the pool, so its page hook must not come back in.
-    is_allocating: AtomicBool,
+/// One node's free cells, by class.
+struct Depot {
+    shelves: [Shelf; Class::COUNT],
+    /// Bytes put there since the last trim.
+    given_back: AtomicUsize,
 }
 
 // SAFETY: It holds only atomics, and an empty list is a null one.
-unsafe impl Zeroable for Local {}
+unsafe impl Zeroable for Depot {}
 
-/// A slot of the reserve: zero, or the address of a [`Block`] that it owns.
-struct Slot(AtomicUsize);
+/// What a block's counter holds: the node that its cells are for, and below that, during a trim,
+/// how many of them are free.
+struct Label<'a>(&'a AtomicUsize);
 
-// SAFETY: It is an atomic integer.
-unsafe impl Zeroable for Slot {}
+impl Label<'_> {
+    const NODE_SHIFT: u32 = 16;
 
-impl Slot {
-    fn take(&self) -> Option<Block> {
-        let address = self.0.swap(0, Ordering::Acquire);
-        // SAFETY: The slot owned the block, and the swap made it this call's.
-        (address != 0).then(|| unsafe { Block::from_raw(address) })
+    /// # Safety
+    ///
+    /// The cell's block stays allocated while this is used.
+    unsafe fn of(cell: usize) -> Self {
+        // SAFETY: That is what the caller promises.
+        Self(unsafe { Block::counter(cell) })
+    }
+
+    fn reset(&self, node: Node) {
+        (self.0).store(node.index() << Self::NODE_SHIFT, Ordering::Relaxed);
+    }
+
+    fn node(&self) -> Node {
+        Node((self.0.load(Ordering::Relaxed) >> Self::NODE_SHIFT) as u32)
+    }
+
+    fn free_cells(&self) -> usize {
+        self.0.load(Ordering::Relaxed) % (1 << Self::NODE_SHIFT)
     }
 }
 
 /// The source of all memory that hooks use.
 pub(super) struct Pool {
     local: PerCpu<Local>,
-    /// Cells that were given back, for any CPU.
-    shared: [Cells; Class::COUNT],
-    /// A ring, taken from in order.
-    reserve: List<Slot>,
-    taken: AtomicUsize,
+    /// By node. There is at least one.
+    depots: List<Depot>,
+    pub(super) reserve: Reserve,
     /// Each counts twice in the budget, since a pass needs as much again to index the extents.
     extent_blocks: AtomicUsize,
-    /// Bytes in cells given back since the last trim.
-    given_back: AtomicUsize,
-    /// Rung when the reserve needs refilling.
-    pub(super) low: Bell,
 }
 
 impl Pool {
-    /// The most cells that a CPU moves from a shared list to its own. If it took them all, the
-    /// others would cut new blocks while those cells lay idle.
-    const BATCH: usize = 16;
-
     pub(super) fn new(reserve_bytes: usize) -> Result<Self> {
         Ok(Self {
             local: PerCpu::new()?,
-            shared: Default::default(),
-            reserve: private::zeroed_list((reserve_bytes / Block::SIZE).max(1))?,
-            taken: AtomicUsize::new(0),
+            depots: private::zeroed_list(Node::all().count().max(1))?,
+            reserve: Reserve::new(reserve_bytes)?,
             extent_blocks: AtomicUsize::new(0),
-            given_back: AtomicUsize::new(0),
-            low: Bell::new()?,
         })
     }
 
-    /// Whether the running code is the page allocator, called by the pool.
-    #[inline(always)]
-    pub(super) fn is_allocating(&self) -> bool {
-        self.local.local().is_allocating.load(Ordering::Relaxed)
+    fn depot(&self, node: Node) -> &Depot {
+        self.depots.get(node.index()).unwrap_or(&self.depots[0])
     }
 
     /// There are no more extents than this.
@@ -187,73 +128,93 @@ impl Pool {
         self.extent_blocks.load(Ordering::Relaxed) * Class::EXTENT.per_block()
     }
 
-    /// A zeroed block. Any context.
-    pub(super) fn take_block(&self) -> Result<Block, Loss> {
-        if !budget::has_room_for_records() {
-            return Err(Loss::NoMemory);
-        }
-        let turn = self.taken.fetch_add(1, Ordering::Relaxed);
-        let block =
-            (turn.checked_rem(self.reserve.len())).and_then(|slot| self.reserve.get(slot)?.take());
-        if turn % (self.reserve.len() / 4).max(1) == 0 {
-            self.low.ring();
-        }
-        let block = block
-            .or_else(|| self.allocate_at_once())
-            .ok_or(Loss::NoMemory)?;
-        budget::add_records(Block::SIZE);
-        Ok(block)
+    /// A zeroed block, which counts in the budget. Any context.
+    pub(super) fn take_block(&self, node: Node) -> Result<Block, Loss> {
+        let block = budget::has_room_for_records().then(|| self.reserve.take(node));
+        (block
+            .flatten()
+            .inspect(|_| budget::add_records(Block::SIZE)))
+        .ok_or(Loss::NoMemory)
     }
 
-    /// Frees a block from [`Self::take_block`]. Not for hooks.
-    pub(super) fn free_block(&self, block: Block) {
-        budget::remove_records(Block::SIZE);
-        drop(block);
-    }
-
-    /// Puts a block from [`Self::take_block`] that was never written to back. Any context.
+    /// Takes in a zeroed block that counts in the budget. Any context.
     pub(super) fn return_block(&self, block: Block) {
         // SAFETY: A whole block is a cell of this class, and this call owns it.
         unsafe { self.give(Class::PIECES, block.into_raw()) };
     }
 
-    fn allocate_at_once(&self) -> Option<Block> {
-        let _irqs = IrqsOff::new();
-        let is_allocating = &self.local.local().is_allocating;
-        if is_allocating.swap(true, Ordering::Relaxed) {
-            return None;
-        }
-        let block = Block::try_new();
-        is_allocating.store(false, Ordering::Relaxed);
-        block
-    }
-
-    /// The address of a cell whose records are all empty. Any context.
-    pub(super) fn take(&self, class: Class) -> Result<usize, Loss> {
+    /// The address of a cell whose records are all empty, on `node` if it can be. Any context.
+    pub(super) fn take(&self, class: Class, node: Node) -> Result<usize, Loss> {
         if Context::current() == Context::Nmi {
             return Err(Loss::Nmi);
         }
-        let _irqs = IrqsOff::new();
-        let local = &self.local.local().cells[class.0];
-        let mut chain = local.take_all();
-        if chain.0 == 0 {
-            chain = self.shared[class.0].take_some(Self::BATCH.min(class.per_block()));
+        let irqs_off = IrqsOff::new();
+        let stock = (node == Node::local()).then(|| &self.local.local().0[class.0]);
+        let pop = |chain: &mut Chain, count: &mut usize| {
+            *count = count.saturating_sub(1);
+            chain.next()
+        };
+        // SAFETY: Interrupts are off, so the stock is this CPU's. NMIs are turned away above.
+        if let Some(cell) = stock.and_then(|stock| unsafe { stock.with(&irqs_off, pop) }) {
+            return Ok(cell);
         }
-        if chain.0 == 0 {
-            let block = self.take_block()?.into_raw();
-            if class == Class::EXTENT {
-                self.extent_blocks.fetch_add(1, Ordering::Relaxed);
-                budget::add_records(Block::SIZE);
+        // This may enter the page allocator, whose hooks may use the stock.
+        let (mut rest, mut left) =
+            self.supply(&irqs_off, class, node, stock.map_or(1, |_| class.batch()))?;
+        let cell = pop(&mut rest, &mut left).ok_or(Loss::NoMemory)?;
+        let fill = |chain: &mut Chain, count: &mut usize| {
+            if chain.is_empty() {
+                (*chain, *count) = (core::mem::take(&mut rest), left);
             }
-            for cell in (block..block + Block::SIZE).step_by(class.size()).rev() {
-                // SAFETY: The cell is in a block that is now the pool's, and nobody else has it.
-                unsafe { chain.push(cell) };
+        };
+        // SAFETY: As above, and the cells are of this class.
+        unsafe {
+            if let Some(stock) = stock {
+                stock.with(&irqs_off, fill);
             }
+            self.depot(node).shelves[class.0].put(&mut rest, usize::MAX);
         }
-        let cell = chain.next().ok_or(Loss::NoMemory)?;
-        // The list is still empty: interrupts are off, and NMIs are turned away above.
-        local.0.store(chain.0, Ordering::Release);
         Ok(cell)
+    }
+
+    /// Up to `most` of a node's free cells, or else those of a new block, or else any node's. Gives
+    /// their number too.
+    #[inline(never)]
+    fn supply(
+        &self,
+        irqs_off: &IrqsOff,
+        class: Class,
+        node: Node,
+        most: usize,
+    ) -> Result<(Chain, usize), Loss> {
+        let from = |depot: &Depot| {
+            Some(depot.shelves[class.0].take(irqs_off, most)).filter(|(chain, _)| !chain.is_empty())
+        };
+        (from(self.depot(node)))
+            .or_else(|| {
+                Some((
+                    self.cut(self.take_block(node).ok()?, class, node),
+                    class.per_block(),
+                ))
+            })
+            .or_else(|| self.depots.iter().find_map(from))
+            .ok_or(Loss::NoMemory)
+    }
+
+    fn cut(&self, block: Block, class: Class, node: Node) -> Chain {
+        if class == Class::EXTENT {
+            self.extent_blocks.fetch_add(1, Ordering::Relaxed);
+            budget::add_records(Block::SIZE);
+        }
+        let (block, mut chain) = (block.into_raw(), Chain::default());
+        // SAFETY: The block is now the pool's, and nobody else has its cells.
+        unsafe {
+            Label::of(block).reset(node);
+            for cell in (block..block + Block::SIZE).step_by(class.size()).rev() {
+                chain.push(cell);
+            }
+        }
+        chain
     }
 
     /// Gives a cell back. Any context.
@@ -263,36 +224,49 @@ impl Pool {
     /// `cell` is from [`Self::take`] with this class, and the caller gives it up. Its records are
     /// all empty.
     pub(super) unsafe fn give(&self, class: Class, cell: usize) {
-        // SAFETY: That is what the caller promises.
-        unsafe { self.shared[class.0].push(cell) };
-        self.given_back.fetch_add(class.size(), Ordering::Relaxed);
-    }
-
-    /// Fills the reserve. False if memory ran out. May sleep.
-    pub(super) fn refill(&self) -> bool {
-        let next = self.taken.load(Ordering::Relaxed) % self.reserve.len().max(1);
-        let (later, sooner) = self.reserve.split_at(next);
-        for slot in sooner.iter().chain(later) {
-            if slot.0.load(Ordering::Relaxed) == 0 {
-                let Some(block) = Block::new() else {
-                    return false;
-                };
-                // Hooks only ever empty a slot, and one thread at a time refills.
-                slot.0.store(block.into_raw(), Ordering::Release);
-                task::give_way();
+        // SAFETY: The cell keeps its block.
+        let node = unsafe { Label::of(cell) }.node();
+        let (
+            Depot {
+                shelves,
+                given_back,
+            },
+            irqs_off,
+        ) = (self.depot(node), IrqsOff::new());
+        // At the limit, other CPUs need it, and a trim should know of it.
+        let is_kept = Context::current() != Context::Nmi
+            && node == Node::local()
+            && budget::has_room_for_records();
+        // SAFETY: That is what the caller promises. Interrupts are off, so the stock is this CPU's.
+        let shelved = unsafe {
+            if is_kept {
+                self.local.local().0[class.0].with(&irqs_off, |chain, count| {
+                    let shelved = match *count >= 2 * class.batch() {
+                        true => shelves[class.0].put(chain, class.batch()),
+                        false => 0,
+                    };
+                    chain.push(cell);
+                    *count = count.saturating_sub(shelved) + 1;
+                    shelved
+                })
+            } else {
+                shelves[class.0].push(cell);
+                1
             }
+        };
+        if shelved > 0 {
+            given_back.fetch_add(shelved * class.size(), Ordering::Relaxed);
         }
-        true
     }
 
     pub(super) fn is_worth_trimming(&self) -> bool {
-        let is_at_limit = !budget::has_room_for_records();
-        self.given_back.load(Ordering::Relaxed)
-            >= if is_at_limit {
-                Block::SIZE
-            } else {
-                16 * Block::SIZE
-            }
+        let given_back = (self.depots.iter()).map(|depot| depot.given_back.load(Ordering::Relaxed));
+        let least_blocks = if budget::has_room_for_records() {
+            16
+        } else {
+            1
+        };
+        given_back.fold(0, usize::saturating_add) >= least_blocks * Block::SIZE
     }
 
     /// Frees the blocks whose cells are all free. May sleep.
@@ -301,20 +275,20 @@ impl Pool {
     ///
     /// No [`Walk`](super::Walk) holds a reference into a cell, and no other trim is running.
     pub(super) unsafe fn trim(&self) {
-        self.given_back.store(0, Ordering::Relaxed);
-        let idle = Cells::default();
-        for (index, shared) in self.shared.iter().enumerate() {
+        (self.depots.iter()).for_each(|depot| depot.given_back.store(0, Ordering::Relaxed));
+        let mut idle = Chain::default();
+        for class in (0..Class::COUNT).map(Class) {
             // SAFETY: That is what the caller promises.
-            unsafe { self.set_idle_blocks_aside(Class(index), shared, &idle) };
+            unsafe { self.set_idle_blocks_aside(class, &mut idle) };
         }
-        let mut idle = idle.take_all().peekable();
-        if idle.peek().is_some() {
+        if !idle.is_empty() {
             // An annotation may have looked up a cell just before it was given back.
             hook::wait_for_hooks();
         }
         for block in idle {
+            budget::remove_records(Block::SIZE);
             // SAFETY: All of its cells were free, so nothing else uses the block.
-            self.free_block(unsafe { Block::from_raw(block) });
+            drop(unsafe { Block::from_raw(block) });
             task::give_way();
         }
     }
@@ -324,22 +298,26 @@ impl Pool {
     ///
     /// # Safety
     ///
-    /// As for [`Self::trim`]. `shared` is the list of this class.
-    unsafe fn set_idle_blocks_aside(&self, class: Class, shared: &Cells, idle: &Cells) {
-        let free = Cells::default();
-        let by_emptiness: [Cells; 8] = Default::default();
-        let lists = (self.local.iter().map(|local| &local.cells[class.0])).chain([shared]);
+    /// As for [`Self::trim`].
+    unsafe fn set_idle_blocks_aside(&self, class: Class, idle: &mut Chain) {
+        let (mut free, mut by_emptiness) = (Chain::default(), <[Chain; 8]>::default());
+        let stocks = self.local.iter().map(|local| local.0[class.0].take_all());
+        let shelves = self
+            .depots
+            .iter()
+            .map(|depot| depot.shelves[class.0].take_all());
         // SAFETY: Each cell is this call's from when it is taken until it is pushed, and keeps its
-        // block allocated. Only a trim uses the counters.
+        // block allocated. Only a trim counts in the labels.
         unsafe {
-            for cell in lists.flat_map(Cells::take_all) {
-                Block::counter(cell).fetch_add(1, Ordering::Relaxed);
+            for cell in stocks.chain(shelves).flatten() {
+                Label::of(cell).0.fetch_add(1, Ordering::Relaxed);
                 free.push(cell);
                 task::give_way();
             }
-            for cell in free.take_all() {
-                let free_bytes = Block::counter(cell).load(Ordering::Relaxed) * class.size();
-                match by_emptiness.get(free_bytes * by_emptiness.len() / Block::SIZE) {
+            for cell in free {
+                let free_bytes = Label::of(cell).free_cells() * class.size();
+                let rank = free_bytes * by_emptiness.len() / Block::SIZE;
+                match by_emptiness.get_mut(rank) {
                     Some(kept) => kept.push(cell),
                     None if cell % Block::SIZE == 0 => {
                         if class == Class::EXTENT {
@@ -352,9 +330,11 @@ impl Pool {
                 }
                 task::give_way();
             }
-            for cell in by_emptiness.iter().rev().flat_map(Cells::take_all) {
-                Block::counter(cell).store(0, Ordering::Relaxed);
-                shared.push(cell);
+            for cell in by_emptiness.into_iter().rev().flatten() {
+                let label = Label::of(cell);
+                let node = label.node();
+                label.reset(node);
+                self.depot(node).shelves[class.0].push(cell);
                 task::give_way();
             }
         }
@@ -365,6 +345,5 @@ impl Drop for Pool {
     fn drop(&mut self) {
         // SAFETY: Nothing else refers to the pool, and the store has given every cell back.
         unsafe { self.trim() };
-        self.reserve.iter().for_each(|slot| drop(slot.take()));
     }
 }

@@ -10,7 +10,7 @@ use super::{Loss, Store};
 use crate::engine::geometry::Geometry;
 use crate::engine::record::{Entry, Head, Record};
 use crate::engine::PAGE_SIZE;
-use crate::sys::memory::Pfn;
+use crate::sys::memory::{Node, Pfn};
 use crate::sys::slab::Shape;
 
 /// The place for the record of one slab object.
@@ -63,19 +63,17 @@ impl Store {
         address: usize,
         first: Pfn,
         pages: usize,
+        node: Node,
         shape: &Shape,
     ) -> Result<(), Loss> {
-        let frame = self.frames.get(Pfn::at(address)).ok_or(Loss::NoMemory)?;
+        let frame = self.frame_for(Pfn::at(address))?;
         let bare = Tag::Slab as u64;
         // A pointer into the object may land in any page that it covers, and must find the
         // geometry there.
         let page = Pfn::at(address).0.wrapping_sub(first.0);
-        let covered = (self.frames.range(first, pages).iter().enumerate())
-            .skip(page)
-            .take(shape.stride.get().div_ceil(PAGE_SIZE) + 1);
-        for (index, frame) in covered {
+        for index in (page..pages).take(shape.stride.get().div_ceil(PAGE_SIZE) + 1) {
             self.mark_as_slab(
-                frame,
+                self.frame_for(first.plus(index))?,
                 shape.geometry(index * PAGE_SIZE).ok_or(Loss::NoMemory)?,
             );
         }
@@ -84,7 +82,7 @@ impl Store {
         }
 
         let class = Class::array(frame.geometry().slots());
-        let array = self.pool.take(class)?;
+        let array = self.pool.take(class, node)?;
         let tagged = array as u64 | Tag::Slots as u64;
         if (frame
             .word()
@@ -124,7 +122,7 @@ impl Store {
 
     #[inline(always)]
     pub(crate) fn remove_object(&self, slot: Slot<'_>) {
-        if let Some(head) = slot.record.retire() {
+        if let Some(head) = slot.record.retire_slot() {
             self.discharge(head, slot.geometry.stride());
         }
     }

@@ -1,26 +1,25 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Interned backtraces, and the most memory that each has held.
+//! Interned backtraces.
 
-use core::sync::atomic::{AtomicI64, AtomicU32, AtomicU64, Ordering};
+use core::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 
 use kernel::prelude::*;
 
 use super::nodes::{Growing, Interner};
+use super::peaks::{Peak, Tallies};
 use super::{Loss, Store};
 use crate::engine::backtrace::{Backtrace, Ip};
 use crate::engine::intern::Node;
 use crate::engine::record::StackId;
 use crate::engine::report::Kind;
 use crate::sys::constants::MODULES_VADDR;
-use crate::sys::cpu::PerCpu;
+use crate::sys::cpu::LargePerCpu;
 use crate::sys::private::{self, PrivateBox};
 
 /// What is kept with a backtrace.
 pub(crate) struct StackData {
-    /// Bytes charged. Reports count the records instead; this is only for finding the peak.
-    live: AtomicI64,
-    pub(crate) peak: AtomicU64,
+    pub(crate) peak: Peak,
     /// The most that was seen for its call site, and for its module.
     pub(crate) site_peak: AtomicU64,
     pub(crate) module_peak: AtomicU64,
@@ -47,26 +46,6 @@ impl StackNode {
     }
 }
 
-/// Frees that have not yet been taken off their stack's count: a [`StackId`] below a size.
-///
-/// Most allocations follow a free of the same size from the same stack on the same CPU. The two
-/// cancel out here, so CPUs that use one stack do not fight over its counter. A peak can be too
-/// high by one object for each other CPU.
-struct Parked([AtomicU64; 64]);
-
-// SAFETY: It holds only atomic integers.
-unsafe impl Zeroable for Parked {}
-
-impl Parked {
-    const SIZE_SHIFT: u32 = StackId::MAX.count_ones();
-
-    #[inline(always)]
-    fn place(&self, stack: StackId, bytes: usize) -> (&AtomicU64, u64) {
-        let token = ((bytes as u64) << Self::SIZE_SHIFT) | u64::from(stack.0);
-        (&self.0[stack.0 as usize % self.0.len()], token)
-    }
-}
-
 /// The stacks that are a call site alone: its [`Ip`] below the [`StackId`].
 struct Sites([AtomicU64; 4096]);
 
@@ -78,7 +57,7 @@ pub(crate) struct Stacks {
     pub(super) interner:
         Interner<{ Backtrace::WORDS }, { 1 << 15 }, Growing<{ Backtrace::WORDS }, StackData>>,
     sites: PrivateBox<Sites>,
-    parked: PerCpu<Parked>,
+    pub(super) tallies: LargePerCpu<Tallies>,
 }
 
 impl Stacks {
@@ -86,7 +65,7 @@ impl Stacks {
         Ok(Self {
             interner: Interner::new(limit)?,
             sites: private::zeroed()?,
-            parked: PerCpu::new()?,
+            tallies: LargePerCpu::new()?,
         })
     }
 
@@ -114,91 +93,43 @@ impl Stacks {
         let word = self.site_place(site).load(Ordering::Acquire);
         (word as u32 == site.0).then_some(StackId((word >> 32) as u32))
     }
-
-    /// Forgets what [`Self::of_site`] knows, as is needed once a stack has been retired.
-    pub(super) fn forget_sites(&self) {
-        (self.sites.0.iter()).for_each(|place| place.store(0, Ordering::Relaxed));
-    }
-
-    #[inline(always)]
-    pub(super) fn charge(&self, stack: StackId, bytes: usize) {
-        let (place, token) = self.parked.local().place(stack, bytes);
-        if (place.compare_exchange(token, 0, Ordering::Relaxed, Ordering::Relaxed)).is_err() {
-            self.charge_stack(stack, bytes, place);
-        }
-    }
-
-    #[inline(never)]
-    fn charge_stack(&self, stack: StackId, bytes: usize, place: &AtomicU64) {
-        if place.load(Ordering::Relaxed) != 0 {
-            self.settle(place.swap(0, Ordering::Relaxed));
-        }
-        if let Some(StackNode { data, .. }) = self.get(stack) {
-            let before = data.live.fetch_add(bytes as i64, Ordering::Relaxed);
-            let live = before.wrapping_add(bytes as i64).max(0) as u64;
-            if live > data.peak.load(Ordering::Relaxed) {
-                data.peak.fetch_max(live, Ordering::Relaxed);
-            }
-        }
-    }
-
-    #[inline(always)]
-    pub(super) fn discharge(&self, stack: StackId, bytes: usize) {
-        let (place, token) = self.parked.local().place(stack, bytes);
-        match place.swap(token, Ordering::Relaxed) {
-            0 => {}
-            earlier => self.settle(earlier),
-        }
-    }
-
-    #[inline(never)]
-    fn settle(&self, token: u64) {
-        if let Some(node) = self.get(StackId(token as u32 & StackId::MAX)) {
-            (node.data.live).fetch_sub((token >> Parked::SIZE_SHIFT) as i64, Ordering::Relaxed);
-        }
-    }
-
-    /// Takes every parked free off its stack's count.
-    pub(crate) fn settle_all(&self) {
-        for place in self.parked.iter().flat_map(|parked| &parked.0) {
-            if place.load(Ordering::Relaxed) != 0 {
-                self.settle(place.swap(0, Ordering::Relaxed));
-            }
-        }
-    }
 }
 
 impl Store {
-    /// Any context.
-    #[inline(always)]
-    pub(crate) fn intern(&self, backtrace: &Backtrace, kind: Kind) -> Result<StackId, Loss> {
-        match self.stacks.interner.find_quickly(&backtrace.to_words()) {
-            Some(id) => Ok(StackId(id)),
-            None => self.intern_slowly(backtrace, kind),
-        }
+    /// Forgets the short ways to stacks, as is needed once one has been retired.
+    pub(super) fn forget_short_cuts(&self) {
+        (self.stacks.sites.0.iter()).for_each(|place| place.store(0, Ordering::Relaxed));
+        self.unwinder.paths.forget();
     }
 
+    /// The stack, and whether it has all of the backtrace. Any context.
     #[inline(never)]
-    fn intern_slowly(&self, backtrace: &Backtrace, kind: Kind) -> Result<StackId, Loss> {
+    pub(crate) fn intern(
+        &self,
+        backtrace: &Backtrace,
+        kind: Kind,
+    ) -> Result<(StackId, bool), Loss> {
         let prepare = move |data: &StackData| {
-            data.live.store(0, Ordering::Relaxed);
-            for peak in [&data.peak, &data.site_peak, &data.module_peak] {
+            data.peak.reset();
+            for peak in [&data.site_peak, &data.module_peak] {
                 peak.store(0, Ordering::Relaxed);
             }
             data.epoch.store(self.symbols.epoch(), Ordering::Relaxed);
             data.attribution.store(0, Ordering::Relaxed);
             data.kind.store(kind as u32, Ordering::Relaxed);
         };
-        let (interner, mut key) = (&self.stacks.interner, backtrace.to_words());
-        // A user can choose among countless long paths to an allocator, but few short ones.
-        if interner.has_only_its_reserve() && interner.find(&key).is_none() {
-            // A module's frame is what ties the object to the verdict on that module.
-            if let Some(short) = backtrace.cut_short(|ip| ip.address() >= MODULES_VADDR) {
-                self.lose(Loss::Frames);
-                key = short.to_words();
-            }
+        let (interner, key) = (&self.stacks.interner, backtrace.to_words());
+        if let Some(id) = interner.find(&key) {
+            return Ok((StackId(id), true));
         }
-        interner.intern(&self.pool, &key, prepare).map(StackId)
+        // A user can choose among countless long paths to an allocator, but few short ones.
+        // A module's frame is what ties the object to the verdict on that module.
+        let short = (interner.has_only_its_reserve())
+            .then(|| backtrace.cut_short(|ip| ip.address() >= MODULES_VADDR))
+            .flatten()
+            .inspect(|_| self.lose(Loss::Frames));
+        let id = interner.intern(&self.pool, &short.map_or(key, Backtrace::to_words), prepare)?;
+        Ok((StackId(id), short.is_none()))
     }
 
     /// The stack that is `site` alone. Any context.
@@ -207,7 +138,7 @@ impl Store {
         if let Some(stack) = self.stacks.of_site(site) {
             return Ok(stack);
         }
-        let stack = self.intern(&Backtrace::of_site(site), kind)?;
+        let (stack, _) = self.intern(&Backtrace::of_site(site), kind)?;
         let word = (u64::from(stack.0) << 32) | u64::from(site.0);
         self.stacks.site_place(site).store(word, Ordering::Release);
         Ok(stack)

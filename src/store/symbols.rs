@@ -7,6 +7,7 @@
 //! own. Each such event ends an *epoch*. A stack notes the epoch in which it was made, and a saved
 //! symbol the one in which it stopped being true.
 
+use core::fmt::Write;
 use core::sync::atomic::{AtomicU32, Ordering};
 
 use kernel::prelude::*;
@@ -16,12 +17,12 @@ use kernel::sync::{new_mutex, Mutex, MutexGuard};
 use super::{StackNode, Store};
 use crate::engine::backtrace::Ip;
 use crate::engine::ranges::Span;
+use crate::engine::record::Stamp;
 use crate::engine::symbol::Symbol;
-use crate::sys::compat;
-use crate::sys::private::List;
+use crate::sys::private::{List, Text};
 use crate::sys::symbols::Buffer;
-use crate::sys::task;
 use crate::sys::watch::{Module, ModuleName};
+use crate::sys::{clock, compat, task};
 
 /// The latest unloading of a module.
 #[derive(Clone, Copy)]
@@ -29,6 +30,9 @@ pub(crate) struct Departure {
     pub(crate) name: ModuleName,
     /// Its code was freed in the epochs after the first of these, up to the second.
     epochs: (u32, u32),
+    /// Where its code and data began and ended.
+    parts: [(Ip, Ip); 4],
+    time: Stamp,
 }
 
 struct Saved {
@@ -149,6 +153,39 @@ impl Symbols {
         })
     }
 
+    /// What a pointer from the time `since` meant, if a module that was at `target` then has been
+    /// unloaded: its symbol if one was saved, and otherwise the module's name. May sleep.
+    pub(crate) fn describe_departed<'a>(
+        &self,
+        target: Ip,
+        since: Stamp,
+        buffer: &'a mut Text,
+    ) -> Option<&'a [u8]> {
+        let mut history = self.lock();
+        let &(departure, _) = history.departures.iter().find(|(departure, _)| {
+            since.is_before(departure.time)
+                && (departure.parts.iter()).any(|&(start, end)| (start..end).contains(&target))
+        })?;
+        // Only return addresses are saved. The next one may be in the same function.
+        let key = compat::first_from(&mut history.saved, &(target, 0)).map(|at| *at.current().0);
+        let symbol = key.and_then(|key @ (ip, epoch)| {
+            let symbol = Symbol::parse(&history.saved.get(&key)?.text)?;
+            let offset = symbol.offset.checked_sub((ip.0 - target.0) as usize)?;
+            (departure.epochs.0 < epoch && symbol.module == Some(departure.name.as_bytes()))
+                .then_some(Symbol { offset, ..symbol })
+        });
+        buffer.0.clear();
+        let mut add = |text: &[u8]| buffer.0.extend_from_slice(text, GFP_KERNEL).ok();
+        add(symbol.map_or(departure.name.as_bytes(), |symbol| symbol.name))?;
+        if let Some(Symbol { offset, size, .. }) = symbol {
+            write!(buffer, "+{offset:#x}/{size:#x} [").ok()?;
+            for text in [departure.name.as_bytes(), b"]"] {
+                buffer.0.extend_from_slice(text, GFP_KERNEL).ok()?;
+            }
+        }
+        Some(&buffer.0)
+    }
+
     pub(crate) fn departure(&self, name: &ModuleName) -> Option<Departure> {
         let history = self.lock();
         let mut departures = history.departures.iter().map(|&(departure, _)| departure);
@@ -190,7 +227,7 @@ impl Store {
             }
             task::give_way();
         }
-        self.stacks.forget_sites();
+        self.forget_short_cuts();
         code.into_iter()
             .filter(|code| code.size() > 0)
             .for_each(|code| self.unwinder.forget(code));
@@ -206,6 +243,8 @@ impl Store {
         let departure = Departure {
             name: module.name,
             epochs: (after, self.symbols.epoch()),
+            parts: (module.parts()).map(|part| (Ip::new(part.start), Ip::new(part.end))),
+            time: clock::now(),
         };
         let departures = &mut self.symbols.lock().departures;
         departures.retain(|(old, is_pending)| {

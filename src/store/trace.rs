@@ -58,7 +58,7 @@ impl Trace {
     }
 
     fn write(&self, is_free: bool, kind: Kind, address: usize, size: usize, stack: StackId) {
-        let Some(ring) = self.ring.get() else {
+        let Some(ring) = self.ring.get().filter(|_| Mode::current().is(Mode::READ)) else {
             return;
         };
         let ([low, high], pid) = (task::name(), task::pid());
@@ -107,6 +107,9 @@ impl Store {
     #[inline(never)]
     pub(crate) fn trace(&self, is_free: bool, kind: Kind, address: usize, size: usize) {
         self.trace.write(is_free, kind, address, size, StackId(0));
+        if Mode::current().is(Mode::FOLLOWED) {
+            self.tell_follower(is_free, kind, address);
+        }
     }
 
     /// Any context.
@@ -137,7 +140,7 @@ impl Subscription {
             return Err(EBUSY);
         }
         let next = trace.written.load(Ordering::Relaxed);
-        Mode::TRACED.set(true);
+        Mode::READ.set(true);
         Ok(Self { store, next })
     }
 
@@ -160,7 +163,7 @@ impl Subscription {
 
 impl Drop for Subscription {
     fn drop(&mut self) {
-        Mode::TRACED.set(false);
+        Mode::READ.set(false);
         self.store.trace.has_reader.store(false, Ordering::Release);
     }
 }

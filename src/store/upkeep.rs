@@ -34,7 +34,7 @@ impl Upkeep {
             _refill: Worker::new(store.clone())?,
             _tidy: Worker::new(store.clone())?,
         };
-        store.pool.low.ring();
+        store.pool.reserve.low.ring();
         store.tidy.ring();
         Ok(upkeep)
     }
@@ -57,6 +57,7 @@ impl Observer for Store {
             }
             // If this fails, `Tidy` tries again.
             Event::MemoryOnline => drop(self.frames.cover_ram()),
+            Event::MemoryOffline(first, count) => self.forget_offline(first, count),
         }
     }
 }
@@ -68,12 +69,12 @@ impl Job for Refill {
     type Owner = Store;
 
     fn bell(store: &Store) -> &Bell {
-        &store.pool.low
+        &store.pool.reserve.low
     }
 
     fn run(store: &Store) {
-        if !store.pool.refill() {
-            store.pool.low.ring_within(250);
+        if !store.pool.reserve.refill() {
+            store.pool.reserve.low.ring_within(250);
         }
     }
 }
@@ -111,6 +112,9 @@ impl Job for Tidy {
         store.mismatch.announce();
         // These fail only for lack of memory, or when the detector is turned off. The next run tries again.
         let _ = store.frames.cover_ram();
+        if store.unwinder.paths.is_full() {
+            store.unwinder.paths.renew(hook::wait_for_hooks);
+        }
         let Housework {
             collecting,
             trimming,
@@ -118,7 +122,7 @@ impl Job for Tidy {
         } = &store.housework;
         let is_rested = |pace: &Pace| pace.wait(clock::nanoseconds(), 0) == 0;
         let is_crowded =
-            || store.stacks.interner.is_nearly_full() || store.names.0.is_nearly_full();
+            || store.stacks.interner.is_nearly_full() || store.names.interner.is_nearly_full();
         if is_rested(collecting) && (is_crowded() || store.symbols.lock().retired >= MANY_RETIRED) {
             let work = clock::cpu_time_of(|| _ = alone(store, collect));
             collections.fetch_add(1, Ordering::Relaxed);
@@ -152,7 +156,7 @@ fn alone(store: &Store, work: impl FnOnce(&Walk<'_>) -> Result) -> Result {
 ///
 /// A stack that is still listed keeps its peak, so those go only when room is short.
 fn collect(walk: &Walk<'_>) -> Result {
-    let (stacks, names) = (&walk.stacks.interner, &walk.names.0);
+    let (stacks, names) = (&walk.stacks.interner, &walk.names.interner);
     let (mut idle_stacks, mut idle_names) = (Idle::new(stacks)?, Idle::new(names)?);
     (1..=Names::STAND_INS.len() as u32).for_each(|id| idle_names.keep(id));
     let keep_used = |stacks: &mut Idle, names: &mut Idle| {
@@ -172,10 +176,11 @@ fn collect(walk: &Walk<'_>) -> Result {
             .iter()
             .for_each(|id| names.table.retire(&names.nodes, id));
     }
-    // A hook may have found one just before. It may even note that as its site's stack, where
+    // A hook may have found one just before. It may even note that as a short cut, where
     // another may find it. After these waits, each has stored its record.
     hook::wait_for_hooks();
-    walk.stacks.forget_sites();
+    walk.forget_short_cuts();
+    walk.names.forget_latest();
     hook::wait_for_hooks();
     keep_used(&mut idle_stacks, &mut idle_names)?;
     walk.stacks.settle_all();

@@ -7,9 +7,11 @@ use core::ops::Deref;
 use kernel::prelude::Result;
 
 use super::frames::{Contents, Frame};
+use super::table::Leaf;
 use super::{Object, Records, Space, Store};
+use crate::engine::huge::HUGE_PAGES;
 use crate::engine::ranges::Span;
-use crate::engine::record::{Flags, Head, Record};
+use crate::engine::record::{Entry, Flags, Head, Record};
 use crate::engine::report::Kind;
 use crate::engine::PAGE_SIZE;
 use crate::sys::lock::Guard;
@@ -76,22 +78,11 @@ impl Walk<'_> {
         &'a self,
         mut visit: impl FnMut(Pfn, &'a Frame, Contents<'a>) -> Result,
     ) -> Result {
-        const BETWEEN_PAUSES: usize = 512;
-        const GROUP: usize = 16;
-        for (first, frames) in self.frames.sections() {
-            for (batch, frames) in frames.chunks(BETWEEN_PAUSES).enumerate() {
-                task::pause()?;
-                for (group, frames) in frames.chunks_exact(GROUP).enumerate() {
-                    if Frame::are_empty(frames) {
-                        continue;
-                    }
-                    let first = first.plus(batch * BETWEEN_PAUSES + group * GROUP);
-                    for (index, frame) in frames.iter().enumerate() {
-                        if !frame.is_empty() {
-                            visit(first.plus(index), frame, frame.contents(self))?;
-                        }
-                    }
-                }
+        for (first, leaf, _) in self.frames.parts() {
+            if let Some(leaf) = leaf {
+                for_each_in_leaf(first, leaf, |pfn, frame| {
+                    visit(pfn, frame, frame.contents(self))
+                })?;
             }
         }
         Ok(())
@@ -148,20 +139,26 @@ impl Walk<'_> {
     ) -> Result {
         self.for_each_object(|record| record.head().is_some(), &mut *visit)?;
         self.mappings.objects().try_for_each(&mut *visit)?;
+        // A page that was split off has a reference count of its own.
+        let is_joined = |pfn: Pfn| {
+            (pfn.page()).is_some_and(|page| page.is(Fact::Tail) || !page.is(Fact::Referenced))
+        };
+        self.for_each_run_of_pages(&is_joined, visit)
+    }
 
+    /// Visits what is left of each allocation of pages, cut before those that are not `is_joined`.
+    pub(crate) fn for_each_run_of_pages<'a>(
+        &'a self,
+        is_joined: &dyn Fn(Pfn) -> bool,
+        visit: &mut dyn FnMut(Object<'a>) -> Result,
+    ) -> Result {
         let mut current: Option<Object<'a>> = None;
-        self.for_each_frame(|pfn, frame, _| {
-            let Some(entry) = frame.0.entry() else {
-                return Ok(());
-            };
+        self.for_each_page(|pfn, record, entry| {
             if let Some(pages) = &mut current {
-                // A page that was split off has a reference count of its own.
                 if entry.head.has(Flags::TAIL)
                     && entry.stamp == pages.entry.stamp
                     && pfn.address() == pages.span().end
-                    && pfn
-                        .page()
-                        .is_some_and(|page| page.is(Fact::Tail) || !page.is(Fact::Referenced))
+                    && is_joined(pfn)
                 {
                     pages.size += PAGE_SIZE;
                     (pages.reach, pages.bytes) = (pages.size, pages.size);
@@ -169,7 +166,7 @@ impl Walk<'_> {
                 }
             }
             let next = Object {
-                record: &frame.0,
+                record,
                 entry,
                 kind: Kind::Pages,
                 address: pfn.address(),
@@ -181,6 +178,31 @@ impl Walk<'_> {
             current.replace(next).map_or(Ok(()), &mut *visit)
         })?;
         current.map_or(Ok(()), visit)
+    }
+
+    /// Visits the pages that have a record as such, in order.
+    #[inline(always)]
+    fn for_each_page<'a>(
+        &'a self,
+        mut visit: impl FnMut(Pfn, &'a Record, Entry) -> Result,
+    ) -> Result {
+        for (first, leaf, huge) in self.frames.parts() {
+            if huge.record.head().is_some() {
+                task::pause()?;
+                for index in 0..HUGE_PAGES {
+                    let (record, entry) = match leaf.map(|leaf| &leaf[index]) {
+                        Some(frame) if !frame.is_empty() => (&frame.0, frame.0.entry()),
+                        _ => (&huge.record, huge.entry(index)),
+                    };
+                    entry.map_or(Ok(()), |entry| visit(first.plus(index), record, entry))?;
+                }
+            } else if let Some(leaf) = leaf {
+                for_each_in_leaf(first, leaf, |pfn, Frame(record)| {
+                    (record.entry()).map_or(Ok(()), |entry| visit(pfn, record, entry))
+                })?;
+            }
+        }
+        Ok(())
     }
 
     /// Visits the first word of every live record.
@@ -195,6 +217,7 @@ impl Walk<'_> {
             }
             Ok(())
         })?;
+        (self.frames.parts()).for_each(|(_, _, huge)| visit(&huge.record));
         (self.declared_objects().chain(self.mappings.objects()))
             .for_each(|object| visit(object.record));
         Ok(())
@@ -241,6 +264,27 @@ impl Walk<'_> {
     pub(crate) fn scan_areas(&self) -> impl Iterator<Item = Span> + '_ {
         self.areas()
     }
+}
+
+/// Visits the frames that hold anything, and fails with `EINTR` on a signal.
+#[inline(always)]
+fn for_each_in_leaf<'a>(
+    first: Pfn,
+    leaf: &'a Leaf,
+    mut visit: impl FnMut(Pfn, &'a Frame) -> Result,
+) -> Result {
+    const GROUP: usize = 16;
+    task::pause()?;
+    for (group, frames) in leaf.chunks_exact(GROUP).enumerate() {
+        if !Frame::are_empty(frames) {
+            for (index, frame) in frames.iter().enumerate() {
+                if !frame.is_empty() {
+                    visit(first.plus(group * GROUP + index), frame)?;
+                }
+            }
+        }
+    }
+    Ok(())
 }
 
 fn is_private(pfn: Pfn) -> bool {

@@ -4,11 +4,12 @@
 
 use core::marker::PhantomData;
 use core::ptr::NonNull;
+use core::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 
 use kernel::prelude::*;
 
 use super::constants::{HARDIRQ_MASK, NMI_MASK, SOFTIRQ_OFFSET};
-use super::{arch, glue};
+use super::{arch, glue, private};
 
 /// What the CPU is doing.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -62,6 +63,11 @@ pub(crate) fn first_copy(pointer: usize) -> usize {
     pointer.wrapping_add(unsafe { glue::kml_cpu_offset(0) })
 }
 
+/// The address of this CPU's copy of one.
+pub(crate) fn local_copy(pointer: usize) -> usize {
+    arch::local_copy(pointer)
+}
+
 pub(crate) fn count() -> usize {
     // SAFETY: This only reads a variable.
     unsafe { glue::kml_cpu_count() as usize }
@@ -70,6 +76,17 @@ pub(crate) fn count() -> usize {
 pub(crate) fn node_count() -> usize {
     // SAFETY: This only reads a variable.
     unsafe { glue::kml_node_count() as usize }
+}
+
+/// The node whose memory is nearest to this CPU.
+pub(crate) fn memory_node() -> u32 {
+    // SAFETY: This only reads a variable.
+    unsafe { glue::kml_memory_node() }
+}
+
+pub(crate) fn are_irqs_off() -> bool {
+    // SAFETY: This only reads the processor's flags.
+    unsafe { glue::kml_irqs_off() }
 }
 
 /// Keeps interrupts off on this CPU while it lives.
@@ -114,13 +131,31 @@ impl<T: Zeroable + Sync> PerCpu<T> {
         // SAFETY: Any size and alignment can be asked for.
         let pointer = unsafe { glue::kml_alloc_percpu(size_of::<T>(), align_of::<T>()) };
         // INVARIANT: Per-CPU memory comes zeroed, and that is a valid `T`.
-        Ok(Self(NonNull::new(pointer.cast()).ok_or(ENOMEM)?))
+        let this = Self(NonNull::new(pointer.cast()).ok_or(ENOMEM)?);
+        private::hold(size_of::<T>() * count());
+        Ok(this)
     }
 
     #[inline(always)]
     pub(crate) fn local(&self) -> &T {
         // SAFETY: By the invariant, this is the address of a valid `T` that lives as long as `self`.
         unsafe { &*(arch::local_copy(self.0.as_ptr() as usize) as *const T) }
+    }
+
+    /// Counts on this CPU without a locked instruction. What cuts in may go uncounted.
+    #[inline(always)]
+    pub(crate) fn bump(&self, counter: impl FnOnce(&T) -> &AtomicU64) {
+        let counter = counter(self.local());
+        counter.store(
+            counter.load(Ordering::Relaxed).wrapping_add(1),
+            Ordering::Relaxed,
+        );
+    }
+
+    pub(crate) fn sum(&self, counter: impl Fn(&T) -> &AtomicU64) -> u64 {
+        (self.iter()).fold(0, |sum, copy| {
+            sum.wrapping_add(counter(copy).load(Ordering::Relaxed))
+        })
     }
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = &T> {
@@ -134,5 +169,46 @@ impl<T> Drop for PerCpu<T> {
     fn drop(&mut self) {
         // SAFETY: By the invariant, this is a per-CPU allocation that `self` owns.
         unsafe { glue::kml_free_percpu(self.0.as_ptr().cast()) };
+        private::let_go(size_of::<T>() * count());
+    }
+}
+
+/// Like [`PerCpu`], for a large `T`, which is in the detector's own memory. The per-CPU allocator
+/// might need a new chunk for it, and the bookkeeping for one can take 8 MiB.
+///
+/// # Invariants
+///
+/// Each CPU's address is that of one of the values, which do not move.
+pub(crate) struct LargePerCpu<T> {
+    addresses: PerCpu<Address>,
+    values: private::List<T>,
+}
+
+struct Address(AtomicUsize);
+
+// SAFETY: It is an atomic integer.
+unsafe impl Zeroable for Address {}
+
+impl<T: Zeroable + Sync> LargePerCpu<T> {
+    pub(crate) fn new() -> Result<Self> {
+        let addresses = PerCpu::<Address>::new()?;
+        let values = private::zeroed_list(addresses.iter().count())?;
+        for (address, value) in addresses.iter().zip(values.iter()) {
+            address
+                .0
+                .store(core::ptr::from_ref::<T>(value) as usize, Ordering::Relaxed);
+        }
+        // INVARIANT: There are as many values as addresses, and the list is never changed.
+        Ok(Self { addresses, values })
+    }
+
+    #[inline(always)]
+    pub(crate) fn local(&self) -> &T {
+        // SAFETY: By the invariant, this is a value that lives as long as `self`.
+        unsafe { &*(self.addresses.local().0.load(Ordering::Relaxed) as *const T) }
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &T> {
+        self.values.iter()
     }
 }

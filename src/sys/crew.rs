@@ -115,11 +115,11 @@ pub(crate) fn together(
     muster(helpers, None, abandoned, lead, help)
 }
 
-/// Runs `work` on that CPU, unless it is too busy to begin within a moment. May sleep.
+/// Runs `work` on that CPU, unless it is too busy to begin within half a second. May sleep.
 pub(crate) fn visit(seat: Seat, work: &(dyn Fn() -> Result + Sync)) -> Result {
     let has_begun = AtomicBool::new(false);
     let wait = || {
-        (0..50)
+        (0..250)
             .take_while(|_| !has_begun.load(Ordering::Relaxed))
             .try_for_each(|_| clock::sleep_ms(2))
     };

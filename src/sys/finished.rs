@@ -7,10 +7,12 @@
 use core::iter::successors;
 
 use super::constants::{
-    BIO_NEXT, BIO_POOL, BIO_SET_CACHE, BIO_SET_LINK, NET_DEFERRED_LINK, NET_PASSIVE,
+    BIO_NEXT, BIO_POOL, BIO_SET_BIOS, BIO_SET_CACHE, BIO_SET_LINK, BIO_SET_VECTORS, MEMPOOL_COUNT,
+    MEMPOOL_ELEMENTS, NET_DEFERRED_LINK, NET_PASSIVE,
 };
 use super::layout::*;
 use super::read::{peek, peek_u32};
+use super::spares::SkbCache;
 use super::symbols::Variables;
 use super::{cpu, glue};
 use crate::engine::ranges::Span;
@@ -39,34 +41,10 @@ pub(crate) fn all(variables: &Variables) -> impl Iterator<Item = Waiting> {
     });
     let namespaces = variables.ended_namespaces.into_iter().flat_map(namespaces);
     let bios = bio_sets().flat_map(spare_bios);
-    (skbs.map(linked_at(None)))
+    (skbs.chain(bio_sets().flat_map(reserves)))
+        .map(linked_at(None))
         .chain(bios.map(linked_at(Some(BIO_NEXT))))
         .chain(namespaces.map(linked_at(Some(NET_DEFERRED_LINK))))
-}
-
-/// The network stack's per-CPU array of spare `sk_buff`s. Beyond its count, it still points to
-/// those that it has handed out.
-#[derive(Clone, Copy)]
-pub(crate) struct SkbCache {
-    count: usize,
-    pub(crate) array: Span,
-}
-
-impl SkbCache {
-    /// Its layout is known only on a kernel with BTF.
-    pub(crate) fn find(variables: &Variables) -> Option<Self> {
-        let cache = variables.skb_cache?;
-        Some(Self {
-            count: cache.start.wrapping_add(NAPI_ALLOC_CACHE_SKB_COUNT?),
-            array: Span::from(cache.start.wrapping_add(NAPI_ALLOC_CACHE_SKB_CACHE?)..cache.end),
-        })
-    }
-
-    /// The part of the array that is in use, on the CPU with this offset.
-    pub(crate) fn spares(self, offset: usize) -> Option<Span> {
-        let count = peek_u32(self.count.wrapping_add(offset))? as usize;
-        Some(Span::new(self.array.start, self.array.size().min(count * WORD)).moved(offset))
-    }
 }
 
 /// The `bio_set`s that have per-CPU caches. They are on one `hlist`, of which one member is known.
@@ -99,6 +77,19 @@ fn spare_bios(set: usize) -> impl Iterator<Item = usize> {
             successors(peek(head), |&bio| peek(bio.wrapping_add(BIO_NEXT)))
                 .take_while(move |&bio| peek(bio.wrapping_add(BIO_POOL)) == Some(set))
                 .take(MOST)
+        })
+}
+
+/// The `bio`s and the arrays of `bio_vec`s in the set's mempools, for when memory is short.
+fn reserves(set: usize) -> impl Iterator<Item = usize> {
+    const MOST: usize = 1 << 16;
+    [BIO_SET_BIOS, BIO_SET_VECTORS]
+        .into_iter()
+        .flat_map(move |member| {
+            let pool = set.wrapping_add(member);
+            let count = peek_u32(pool.wrapping_add(MEMPOOL_COUNT)).unwrap_or(0) as usize;
+            let array = peek(pool.wrapping_add(MEMPOOL_ELEMENTS)).unwrap_or(0);
+            (0..count.min(MOST)).map_while(move |index| peek(array.wrapping_add(index * WORD)))
         })
 }
 

@@ -8,9 +8,9 @@ use kernel::prelude::*;
 
 pub(crate) use super::arch::direct_map_base;
 use super::arch::{memory_map_base, LOW_MEMORY};
-use super::constants::PAGE_STRUCT_SIZE;
+use super::constants::{MODULES_VADDR, PAGE_STRUCT_SIZE};
 use super::page::Fact;
-use super::{glue, task};
+use super::{cpu, glue, task};
 use crate::engine::backtrace::Ip;
 use crate::engine::ranges::Span;
 use crate::engine::{PAGE_SHIFT, PAGE_SIZE};
@@ -41,6 +41,30 @@ impl Pfn {
         Self(descriptor.wrapping_sub(memory_map_base()) / PAGE_STRUCT_SIZE)
     }
 
+    /// The frame whose descriptor holds `address`, if any does.
+    #[inline(always)]
+    pub(crate) fn with_descriptor_at(address: usize) -> Option<Self> {
+        Some(Self::described_at(address)).filter(|&pfn| pfn < Self::at(direct_map().end))
+    }
+
+    /// The frame whose descriptor begins at `pointer`, if any does.
+    #[inline(always)]
+    pub(crate) fn described_by(pointer: usize) -> Option<Self> {
+        Self::with_descriptor_at(pointer).filter(|pfn| pfn.descriptor() == pointer)
+    }
+
+    /// Whether `address` is an old mapping of this frame, in a part of the kernel's image that was
+    /// freed at boot.
+    pub(crate) fn has_left_image_at(self, address: usize) -> bool {
+        address < MODULES_VADDR && !self.page().is_some_and(|page| page.is(Fact::Reserved))
+    }
+
+    /// Whether the word `at` is the entry of a page table that puts this frame in the direct map.
+    pub(crate) fn is_mapped_directly_by(self, at: usize) -> bool {
+        // SAFETY: This only reads the kernel's page tables.
+        at == unsafe { glue::kml_entry_address(self.address()) }
+    }
+
     /// The frame that any kernel address is mapped to. Any context.
     pub(crate) fn behind(address: usize) -> Option<Self> {
         if direct_map().contains(address) {
@@ -64,6 +88,31 @@ impl Pfn {
     #[inline(always)]
     pub(crate) fn plus(self, pages: usize) -> Self {
         Self(self.0.wrapping_add(pages))
+    }
+}
+
+/// A NUMA node, which need not exist.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Node(pub(crate) u32);
+
+impl Node {
+    /// The one whose memory is nearest to this CPU.
+    pub(crate) fn local() -> Self {
+        Self(cpu::memory_node())
+    }
+
+    /// All that could ever exist.
+    pub(crate) fn all() -> impl Iterator<Item = Self> {
+        (0..cpu::node_count() as u32).map(Self)
+    }
+
+    pub(crate) fn index(self) -> usize {
+        self.0 as usize
+    }
+
+    pub(crate) fn has_memory(self) -> bool {
+        // SAFETY: Any number is allowed.
+        unsafe { glue::kml_node_has_memory(self.0) }
     }
 }
 
@@ -114,7 +163,7 @@ pub(crate) fn read_only_image() -> Result<KVec<Span>> {
         let pfn = unsafe { glue::kml_is_read_only(address) }.then(|| Pfn::behind(address));
         // The image's gaps are freed at boot. Once a module's constants have been in such a page, it
         // stays read-only here, whatever it is used for next.
-        let is_the_images = |pfn: &Pfn| pfn.page().is_some_and(|page| page.is(Fact::Reserved));
+        let is_the_images = |pfn: &Pfn| !pfn.has_left_image_at(address);
         if let Some(page) = pfn
             .flatten()
             .filter(is_the_images)

@@ -9,6 +9,7 @@ pub(crate) mod clock;
 pub(crate) mod compat;
 pub(crate) mod cpu;
 pub(crate) mod crew;
+pub(crate) mod device;
 pub(crate) mod faults;
 pub(crate) mod file;
 pub(crate) mod finished;
@@ -23,6 +24,7 @@ pub(crate) mod probe;
 pub(crate) mod read;
 pub(crate) mod slab;
 pub(crate) mod sort;
+pub(crate) mod spares;
 pub(crate) mod specimen;
 pub(crate) mod symbols;
 pub(crate) mod sysctl;
@@ -31,6 +33,7 @@ pub(crate) mod thread;
 pub(crate) mod tracepoint;
 pub(crate) mod unwinder;
 pub(crate) mod watch;
+pub(crate) mod watchpoint;
 pub(crate) mod worker;
 
 /// The functions of `glue/`.

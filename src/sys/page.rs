@@ -2,7 +2,8 @@
 
 //! Page descriptors.
 
-use super::memory::Pfn;
+use super::constants::*;
+use super::memory::{Node, Pfn};
 use super::{compat, glue, read};
 use crate::engine::WORD;
 
@@ -12,6 +13,11 @@ impl Pfn {
     pub(crate) fn page(self) -> Option<Page> {
         let mut page = Page::default();
         read::descriptor(self, &mut page).ok().map(|()| page)
+    }
+
+    /// Its node, or this CPU's if it is not online.
+    pub(crate) fn node(self) -> Node {
+        self.page().map_or_else(Node::local, |page| page.node())
     }
 
     /// The first frame of the compound page that this is part of, and that one's descriptor.
@@ -42,6 +48,7 @@ pub(crate) enum Fact {
     Mapping = glue::KML_PAGE_MAPPING,
     FileState = glue::KML_PAGE_FILE_STATE,
     Private = glue::KML_PAGE_PRIVATE,
+    Table = glue::KML_PAGE_TABLE,
 }
 
 /// A copy of a `struct page`.
@@ -62,6 +69,11 @@ impl Page {
         }
     }
 
+    pub(crate) fn node(&self) -> Node {
+        // SAFETY: This only reads the copy.
+        Node(unsafe { glue::kml_page_node(&self.0) })
+    }
+
     pub(crate) fn words(&self) -> &[usize] {
         &self.0.words
     }
@@ -79,8 +91,34 @@ impl Page {
         }
     }
 
+    /// Whether it begins a folio of user memory, at `pfn`, that is in no mapping, file or swap cache.
+    pub(crate) fn is_abandoned(&self, pfn: Pfn) -> bool {
+        let count = if self.is(Fact::Head) {
+            FOLIO_MAP_COUNT
+        } else {
+            PAGE_MAP_COUNT
+        };
+        let mapping = self.word_at(PAGE_MAPPING);
+        self.is(Fact::User)
+            && !self.is(Fact::Typed)
+            && (mapping == 0 || mapping & MAPPING_FLAGS == MAPPING_ANON)
+            && self.word_at(PAGE_FLAGS_WORD) & IN_SWAP_CACHE != IN_SWAP_CACHE
+            && read::peek_u32(pfn.descriptor() + count) == Some(-1i32 as u32)
+    }
+
     /// Whether it is on a list, as a page in a CPU's cache of free ones is.
     pub(crate) fn is_listed(&self) -> bool {
         read::is_listed(self.0.list)
     }
+}
+
+/// Whether the driver that owns a page moves its contents when it migrates, as zsmalloc does.
+///
+/// # Safety
+///
+/// `descriptor` is the `struct page` of a page that is held.
+#[cfg(CONFIG_MIGRATION)]
+pub(crate) unsafe fn has_movable_ops(descriptor: usize) -> bool {
+    // SAFETY: That is what the caller promises.
+    unsafe { glue::kml_has_movable_ops(descriptor) }
 }

@@ -15,6 +15,7 @@ use kernel::alloc::{AllocError, Allocator, Flags, NumaNode};
 use kernel::prelude::*;
 
 use super::glue;
+use super::memory::Node;
 use crate::engine::{mark, PAGE_SIZE};
 
 /// Allocates zeroed, marked pages. May sleep, whatever the flags.
@@ -23,7 +24,7 @@ pub(crate) struct Private;
 static HELD: AtomicUsize = AtomicUsize::new(0);
 static MOST_HELD: AtomicUsize = AtomicUsize::new(0);
 
-/// The bytes of all [`Private`] allocations, [`Block`]s and [`Footprint`]s.
+/// The bytes of all [`Private`] allocations, [`Block`]s, [`Footprint`]s and per-CPU data.
 pub(crate) fn bytes_held() -> usize {
     HELD.load(Ordering::Relaxed)
 }
@@ -33,9 +34,15 @@ pub(crate) fn most_bytes_held() -> usize {
     MOST_HELD.load(Ordering::Relaxed)
 }
 
-fn hold(bytes: usize) {
+pub(super) fn hold(bytes: usize) {
     let held = HELD.fetch_add(bytes, Ordering::Relaxed).wrapping_add(bytes);
-    MOST_HELD.fetch_max(held, Ordering::Relaxed);
+    if held > most_bytes_held() {
+        MOST_HELD.fetch_max(held, Ordering::Relaxed);
+    }
+}
+
+pub(super) fn let_go(bytes: usize) {
+    HELD.fetch_sub(bytes, Ordering::Relaxed);
 }
 
 /// Counts so many bytes from `kmalloc` as held, for as long as it lives.
@@ -50,7 +57,7 @@ impl<const BYTES: usize> Footprint<BYTES> {
 
 impl<const BYTES: usize> Drop for Footprint<BYTES> {
     fn drop(&mut self) {
-        HELD.fetch_sub(BYTES, Ordering::Relaxed);
+        let_go(BYTES);
     }
 }
 
@@ -88,7 +95,7 @@ unsafe impl Allocator for Private {
                 new.copy_from_nonoverlapping(old, layout.size().min(old_layout.size()));
                 glue::kml_free_private(old.as_ptr().cast(), old_size);
             }
-            HELD.fetch_sub(old_size, Ordering::Relaxed);
+            let_go(old_size);
         }
         Ok(NonNull::slice_from_raw_parts(new, size))
     }
@@ -231,6 +238,11 @@ impl<T: Copy> mark::List<T, Error> for Capped<T> {
     fn take_last(&mut self) -> Option<T> {
         self.list.pop()
     }
+
+    #[inline(always)]
+    fn drop_last(&mut self, count: usize) {
+        self.list.truncate(self.len().saturating_sub(count));
+    }
 }
 
 /// Text that grows as it is written. Writing fails only for lack of memory.
@@ -254,19 +266,24 @@ impl Block {
     const ORDER: u32 = 1;
     pub(crate) const SIZE: usize = PAGE_SIZE << Self::ORDER;
 
-    /// May sleep.
-    pub(crate) fn new() -> Option<Self> {
-        Self::allocate(true)
+    /// On `node`, if that has room. May sleep.
+    pub(crate) fn new(node: Node) -> Option<Self> {
+        Self::allocate(node, glue::KML_EFFORT_SOME)
+    }
+
+    /// Like [`Self::new`], but reclaims and compacts memory for as long as that helps.
+    pub(crate) fn insist(node: Node) -> Option<Self> {
+        Self::allocate(node, glue::KML_EFFORT_FULL)
     }
 
     /// Any context, even inside the page allocator. Fails easily.
-    pub(crate) fn try_new() -> Option<Self> {
-        Self::allocate(false)
+    pub(crate) fn try_new(node: Node) -> Option<Self> {
+        Self::allocate(node, glue::KML_EFFORT_NONE)
     }
 
-    fn allocate(may_sleep: bool) -> Option<Self> {
-        // SAFETY: Any order can be asked for.
-        let address = unsafe { glue::kml_alloc_block(Self::ORDER, may_sleep) };
+    fn allocate(node: Node, effort: glue::kml_effort) -> Option<Self> {
+        // SAFETY: Any order and node can be asked for.
+        let address = unsafe { glue::kml_alloc_block(Self::ORDER, node.0, effort) };
         // INVARIANT: The pages are new.
         (address != 0).then(|| {
             hold(Self::SIZE);
@@ -300,6 +317,53 @@ impl Drop for Block {
     fn drop(&mut self) {
         // SAFETY: By the invariant, `self` owns these pages.
         unsafe { glue::kml_free_block(self.0, Self::ORDER) };
-        HELD.fetch_sub(Self::SIZE, Ordering::Relaxed);
+        let_go(Self::SIZE);
+    }
+}
+
+/// A `T` in a [`Block`], which any context may provide. All zeros is one that is not there yet.
+/// It may itself be in a block, so it is not dropped, but [`Self::free`]d.
+///
+/// # Invariants
+///
+/// The pointer is null, or is a block that this value owns, and that was zeroed when it came. It
+/// changes only from null.
+pub(crate) struct LateBlock<T>(AtomicPtr<T>);
+
+// SAFETY: Null is allowed.
+unsafe impl<T> Zeroable for LateBlock<T> {}
+
+impl<T: Zeroable + Sync> LateBlock<T> {
+    #[inline(always)]
+    pub(crate) fn get(&self) -> Option<&T> {
+        // SAFETY: By the invariant it is null, or a valid `T` that lives as long as `self`.
+        unsafe { self.0.load(Ordering::Acquire).as_ref() }
+    }
+
+    /// Gives the block back if another came first.
+    pub(crate) fn provide(&self, block: Block) -> Result<(), Block> {
+        const { assert!(size_of::<T>() <= Block::SIZE && !core::mem::needs_drop::<T>()) };
+        let (null, new) = (core::ptr::null_mut(), block.0 as *mut T);
+        match (self.0).compare_exchange(null, new, Ordering::Release, Ordering::Relaxed) {
+            Ok(_) => {
+                // INVARIANT: A `Block` is zeroed.
+                block.into_raw();
+                Ok(())
+            }
+            Err(_) => Err(block),
+        }
+    }
+}
+
+impl<T> LateBlock<T> {
+    /// Frees the block, if there is one.
+    ///
+    /// # Safety
+    ///
+    /// Nothing uses this value any longer.
+    pub(crate) unsafe fn free(&self) {
+        if let Some(block) = NonNull::new(self.0.swap(core::ptr::null_mut(), Ordering::Acquire)) {
+            drop(Block(block.as_ptr() as usize));
+        }
     }
 }

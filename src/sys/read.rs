@@ -24,7 +24,7 @@ use super::cpu::IrqsOff;
 use super::memory::{self, Pfn, Region};
 use super::page::{Fact, Page};
 use super::{faults, glue};
-use crate::engine::mark::Found;
+use crate::engine::mark::{Batch, Found};
 use crate::engine::ranges::Span;
 use crate::engine::{is_in_one_page, PAGE_SIZE, PAGE_WORDS, WORD};
 
@@ -249,6 +249,28 @@ pub(crate) fn sift(
     }
 }
 
+/// Like [`sift`], for the last of `objects`, up to a page's worth. It stops at one that takes more care.
+#[inline(always)]
+pub(crate) fn sift_many(objects: &[Span], least: usize, found: &mut [Found; PAGE_WORDS]) -> Batch {
+    let mut batch = Batch::default();
+    if !objects.is_empty() && IS_PLAIN.load(Ordering::Relaxed) {
+        let (to, from) = (found.as_mut_ptr().cast(), objects.as_ptr().cast());
+        // SAFETY: `found` has room for a whole page of words. The glue checks each page, and lays
+        // the three structures out as they are here.
+        let result =
+            unsafe { glue::kml_sift_many(to, from, objects.len(), least, (&raw mut batch).cast()) };
+        if let Some(failed) = objects
+            .iter()
+            .nth_back(batch.objects)
+            .filter(|_| result < 0)
+        {
+            // So that a page with a memory error is not read again.
+            miss_of(result, failed.start);
+        }
+    }
+    batch
+}
+
 /// Like [`read`], for aligned words that may lie across pages.
 pub(crate) fn read_across(address: usize, mut words: &mut [usize]) -> bool {
     address % WORD == 0
@@ -260,6 +282,15 @@ pub(crate) fn read_across(address: usize, mut words: &mut [usize]) -> bool {
                 },
             )
         })
+}
+
+/// The first words of `span`, as many as fit in `buffer`, or none if they cannot be read.
+pub(crate) fn first_words(span: Span, buffer: &mut [usize]) -> &[usize] {
+    let count = (span.size() / WORD).min(buffer.len());
+    match read_across(span.start, &mut buffer[..count]) {
+        true => &buffer[..count],
+        false => &[],
+    }
 }
 
 /// The aligned word at any kernel address.

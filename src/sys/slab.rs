@@ -261,10 +261,9 @@ impl Sheaf {
 
     pub(crate) fn free_objects(self, buffer: &mut [usize]) -> &[usize] {
         let count = peek_u32(self.address.wrapping_add(SLAB_SHEAF_SIZE)).unwrap_or(0) as usize;
-        let count = count.min(self.capacity).min(buffer.len());
-        match read::read_across(self.array().start, &mut buffer[..count]) {
-            true => &buffer[..count],
-            false => &[],
-        }
+        read::first_words(
+            Span::new(self.array().start, count.min(self.capacity) * WORD),
+            buffer,
+        )
     }
 }

@@ -43,6 +43,13 @@ pub(crate) fn extent(address: usize) -> Option<Span> {
     Some(Span::new(address.wrapping_sub(symbol.offset), symbol.size))
 }
 
+/// Whether `address` is in the kernel's function of this name.
+pub(crate) fn is_in_function(address: usize, name: &str) -> bool {
+    let mut buffer = Buffer::new();
+    Symbol::parse(buffer.describe(address))
+        .is_some_and(|symbol| symbol.module.is_none() && symbol.function() == name.as_bytes())
+}
+
 /// Finds the symbols with these names among those on either side of `anchor`.
 fn find_near<const N: usize>(anchor: usize, names: [&str; N]) -> [Option<Span>; N] {
     /// More symbols than a section that is searched has.
@@ -71,7 +78,7 @@ fn find_near<const N: usize>(anchor: usize, names: [&str; N]) -> [Option<Span>; 
 }
 
 /// Finds the per-CPU variables with these names.
-fn find_percpu<const N: usize>(names: [&str; N]) -> Result<[Option<Span>; N]> {
+pub(super) fn find_percpu<const N: usize>(names: [&str; N]) -> Result<[Option<Span>; N]> {
     let anchors @ [(_, anchor), _] = arch::percpu_anchors();
     if !compat::ARE_PERCPU_VARIABLES_LISTED {
         return Ok(find_near(anchor, names));

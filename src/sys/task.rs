@@ -105,6 +105,15 @@ pub(crate) fn pause() -> Result {
     Ok(())
 }
 
+/// Runs `work` in a frame of its own.
+///
+/// A kernel stack has 16 KiB, and a scan calls the page allocator from deep down. What is inlined
+/// into a function keeps its room in that one's frame, for as long as any of its other calls lasts.
+#[inline(never)]
+pub(crate) fn apart<R>(work: impl FnOnce() -> R) -> R {
+    work()
+}
+
 /// Clears the stack below the caller. A later frame may leave parts of it as they are, and then
 /// the addresses that the detector handled there would pass for references.
 ///
@@ -128,6 +137,8 @@ pub(crate) struct Task {
     pub(crate) activity: Activity,
     /// It is `kthreadd`, waiting for a request. That is its only interruptible sleep.
     pub(crate) is_idle_kthreadd: bool,
+    /// The function-graph tracer has given it one.
+    pub(super) has_shadow_stack: bool,
     cpu: i32,
 }
 
@@ -182,6 +193,7 @@ impl Task {
             is_idle_kthreadd: task.pid == KTHREADD
                 && task.is_kernel_thread
                 && task.is_interruptible,
+            has_shadow_stack: task.has_shadow_stack,
             cpu: task.cpu,
         })
     }

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Backtraces of the running code: from cached rules where they are sure, and otherwise from the
-//! kernel's unwinder.
+//! Backtraces of the running code: from a remembered walk, from cached rules where they are sure,
+//! and otherwise from the kernel's unwinder.
 
 use core::marker::PhantomData;
 use core::sync::atomic::{AtomicU64, Ordering};
@@ -14,14 +14,20 @@ use super::cpu::PerCpu;
 use super::private::{self, PrivateBox};
 use super::symbols::{self, Variables};
 use super::watch::{self, Module};
-use super::{arch, glue, task, tracepoint};
+use super::{arch, glue, read, task, tracepoint};
 use crate::engine::backtrace::{Ip, MAX_DEPTH};
+use crate::engine::paths::{Paths, Root, Trail};
 use crate::engine::ranges::Span;
-use crate::engine::unwind::{self, Bench, Frame, Rule, Rules, Stack, Unsure, Walk};
+use crate::engine::record::StackId;
+use crate::engine::unwind::{
+    self, Bench, Frame, Links, Offsets, Rule, Rules, Stack, Unsure, Walk, Window,
+};
 use crate::engine::WORD;
 
 // SAFETY: It holds only atomic integers.
 unsafe impl Zeroable for Rules {}
+// SAFETY: It holds only atomic integers.
+unsafe impl Zeroable for Paths {}
 // SAFETY: It holds only integers.
 unsafe impl Zeroable for Bench {}
 
@@ -37,15 +43,41 @@ pub(crate) struct OwnStack {
     _not_send: PhantomData<*const ()>,
 }
 
-impl Stack for OwnStack {
+impl Window for OwnStack {
     #[inline(always)]
-    fn word(&self, address: usize) -> Option<usize> {
-        let offset = address.wrapping_sub(self.start);
+    fn at(&self, offset: usize) -> Option<usize> {
         if offset >= self.size {
             return None;
         }
         // SAFETY: By the invariant, the word is on the current stack.
         Some(unsafe { arch::stack_word(self.start, offset) })
+    }
+
+    /// KASAN would take a stale guess for a bug. Otherwise the compiler can load and compare in one.
+    #[cfg(not(CONFIG_KASAN))]
+    #[inline(always)]
+    fn has(&self, offset: usize, ip: Ip) -> bool {
+        let place = self.start.wrapping_add(offset) as *const Ip;
+        // SAFETY: By the invariant, the word is on the current stack. Its low half comes first.
+        offset < self.size && unsafe { place.read_unaligned() } == ip
+    }
+
+    #[inline(always)]
+    fn from(&self, start: usize) -> Option<Self> {
+        let size = self.size.checked_sub(start.wrapping_sub(self.start))?;
+        // INVARIANT: It ends where this one does, and begins no lower.
+        Some(Self {
+            start,
+            size,
+            ..*self
+        })
+    }
+}
+
+impl Stack for OwnStack {
+    #[inline(always)]
+    fn word(&self, address: usize) -> Option<usize> {
+        self.at(address.wrapping_sub(self.start))
     }
 
     #[inline(always)]
@@ -60,7 +92,10 @@ impl Stack for OwnStack {
 /// What became of the backtraces taken so far.
 #[derive(Default)]
 pub(crate) struct Counts<T> {
-    pub(crate) taken: T,
+    /// Those that were remembered.
+    pub(crate) recalled: T,
+    /// The others.
+    pub(crate) walked: T,
     /// Rules that had to be learned.
     pub(crate) learned: T,
     pub(crate) fallbacks: T,
@@ -71,17 +106,9 @@ pub(crate) struct Counts<T> {
 // SAFETY: It holds only atomic integers.
 unsafe impl Zeroable for Counts<AtomicU64> {}
 
-/// Counts on this CPU without a locked instruction. An interrupt in between loses a count.
-#[inline(always)]
-fn bump(counter: &AtomicU64) {
-    counter.store(
-        counter.load(Ordering::Relaxed).wrapping_add(1),
-        Ordering::Relaxed,
-    );
-}
-
 /// Takes backtraces, in any context.
 pub(crate) struct Unwinder {
+    pub(crate) paths: PrivateBox<Paths>,
     rules: PrivateBox<Rules>,
     bench: PrivateBox<Bench>,
     counts: PerCpu<Counts<AtomicU64>>,
@@ -95,6 +122,7 @@ impl Unwinder {
         let mut bench = private::zeroed::<Bench>()?;
         bench.lay_out();
         Ok(Self {
+            paths: private::zeroed()?,
             rules: private::zeroed()?,
             bench,
             counts: PerCpu::new()?,
@@ -112,22 +140,44 @@ impl Unwinder {
         self.own_code.contains(ip) || self.dispatchers.iter().any(|code| code.contains(ip))
     }
 
+    /// The stack that a walk from `start`, a frame of the running code, gave before.
+    #[inline(always)]
+    pub(crate) fn recall(&self, root: Root, Frame { ip, sp, bp }: Frame) -> Option<StackId> {
+        let (ip, stack) = (Ip::new(ip), self.own_stack(sp));
+        let found = if cfg!(CONFIG_UNWINDER_ORC) {
+            self.paths.recall(
+                root,
+                ip,
+                Offsets {
+                    stack,
+                    first_bp: bp,
+                },
+            )
+        } else {
+            // Otherwise a stack whose bounds are not known would pass for one that ends here.
+            stack.record(bp)?;
+            self.paths.recall(root, ip, Links { stack, bp })
+        };
+        found.inspect(|_| self.counts.bump(|counts| &counts.recalled))
+    }
+
     /// Fills `frames` from `start`, a frame of the running code, leaving out the hooks.
     #[inline(always)]
-    pub(crate) fn capture(&self, start: Frame, frames: &mut [Ip]) {
-        bump(&self.counts.local().taken);
-        if self.walk(start, frames).is_err() {
-            bump(&self.counts.local().fallbacks);
+    pub(crate) fn capture(&self, start: Frame, frames: &mut [Ip], trail: &mut Trail) {
+        self.counts.bump(|counts| &counts.walked);
+        if self.walk(start, frames, trail).is_err() {
+            self.counts.bump(|counts| &counts.fallbacks);
+            trail.add(None);
             self.ask_kernel(start, frames);
         }
     }
 
-    #[inline(always)]
-    fn walk(&self, start: Frame, frames: &mut [Ip]) -> Result<(), Unsure> {
+    #[inline(never)]
+    fn walk(&self, start: Frame, frames: &mut [Ip], trail: &mut Trail) -> Result<(), Unsure> {
         let (rule_for, stack) = (self.rule_finder(), self.own_stack(start.sp));
         match cfg!(CONFIG_UNWINDER_ORC) {
-            true => Walk::new(start).collect(&rule_for, &stack, frames),
-            false => unwind::follow_links(start, &rule_for, &stack, frames),
+            true => Walk::new(start).collect(&rule_for, &stack, frames, trail),
+            false => unwind::follow_links(start, &rule_for, &stack, frames, trail),
         }
     }
 
@@ -136,8 +186,9 @@ impl Unwinder {
     pub(crate) fn agrees_with_kernel(&self) -> bool {
         let (start, mut frames, mut expected) = (here(), [Ip(0); MAX_DEPTH], [Ip(0); MAX_DEPTH]);
         self.ask_kernel(start, &mut expected);
+        let walked = self.walk(start, &mut frames, &mut Trail::new(Ip::new(start.ip)));
         // Under a tracer of returns, every walk is left to the kernel.
-        expected[0] != Ip(0) && (self.walk(start, &mut frames).is_err() || frames == expected)
+        expected[0] != Ip(0) && (walked.is_err() || frames == expected)
     }
 
     /// Compares what [`Self::capture`] gave with what the kernel's unwinder does, and
@@ -147,10 +198,9 @@ impl Unwinder {
         let mut expected = [Ip(0); MAX_DEPTH];
         let expected = &mut expected[..frames.len().min(MAX_DEPTH)];
         self.ask_kernel(start, expected);
-        let counts = self.counts.local();
-        bump(&counts.checked);
+        self.counts.bump(|counts| &counts.checked);
         if expected != frames {
-            counts.mismatches.fetch_add(1, Ordering::Relaxed);
+            (self.counts.local().mismatches).fetch_add(1, Ordering::Relaxed);
             on_mismatch(expected);
         }
     }
@@ -184,7 +234,7 @@ impl Unwinder {
         }
     }
 
-    #[inline(never)]
+    #[inline(always)]
     fn irq_stack_top(&self, sp: usize) -> usize {
         let variable = arch::local_copy(self.irq_stack_top) as *const usize;
         // SAFETY: This is some CPU's `hardirq_stack_ptr`, which is set before that CPU starts.
@@ -211,7 +261,7 @@ impl Unwinder {
         if !in_kernel && !watch::is_module_text(ip) {
             return Rule::UNSURE;
         }
-        bump(&self.counts.local().learned);
+        self.counts.bump(|counts| &counts.learned);
         let mut rule = match is_trampoline(ip) {
             true => Rule::UNSURE,
             false if cfg!(CONFIG_UNWINDER_ORC) => self.experiment(ip),
@@ -245,19 +295,26 @@ impl Unwinder {
     }
 
     pub(crate) fn counts(&self) -> Counts<u64> {
-        let sum = |counter: fn(&Counts<AtomicU64>) -> &AtomicU64| {
-            (self.counts.iter()).fold(0u64, |sum, counts| {
-                sum.wrapping_add(counter(counts).load(Ordering::Relaxed))
-            })
-        };
+        let sum = |counter: fn(&Counts<AtomicU64>) -> &AtomicU64| self.counts.sum(counter);
         Counts {
-            taken: sum(|counts| &counts.taken),
+            recalled: sum(|counts| &counts.recalled),
+            walked: sum(|counts| &counts.walked),
             learned: sum(|counts| &counts.learned),
             fallbacks: sum(|counts| &counts.fallbacks),
             checked: sum(|counts| &counts.checked),
             mismatches: sum(|counts| &counts.mismatches),
         }
     }
+}
+
+/// How many bytes at the top of a function's frame are sure to be its return address and its
+/// caller's registers. `ip` is a return address into it. This is slow.
+pub(crate) fn callers_bytes(ip: usize) -> usize {
+    let mut code = [0; arch::prologue::BYTES];
+    let saved = symbols::extent(ip.wrapping_sub(1)).map_or(0, |function| {
+        arch::prologue::saved_registers(read::read_bytes(function.start, &mut code))
+    });
+    (1 + saved) * WORD
 }
 
 /// Whether `ip` stands in for a return address, as those of return probes and the function-graph

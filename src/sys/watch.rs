@@ -7,8 +7,9 @@ use core::ptr::NonNull;
 use kernel::prelude::*;
 use kernel::sync::Arc;
 
-use super::constants::MODULE_NAME_LEN;
-use super::glue;
+use super::constants::*;
+use super::memory::Pfn;
+use super::{glue, read};
 use crate::engine::escape::until_nul;
 use crate::engine::ranges::Span;
 
@@ -37,12 +38,14 @@ impl ModuleName {
     }
 }
 
-/// Where a module's code is.
+/// Where a module is.
 pub(crate) struct Module {
     pub(crate) name: ModuleName,
     pub(crate) text: Span,
     /// Empty once the module has started.
     pub(crate) init_text: Span,
+    /// The address of its `struct module`.
+    address: usize,
 }
 
 impl Module {
@@ -55,7 +58,17 @@ impl Module {
             name: ModuleName(unsafe { module.name.cast::<[u8; MODULE_NAME_LEN]>().read() }),
             text: Span::new(module.text, module.text_size),
             init_text: Span::new(module.init_text, module.init_text_size),
+            address: (module.name as usize).wrapping_sub(MODULE_STRUCT_NAME),
         }
+    }
+
+    /// Where its code and its data are.
+    pub(crate) fn parts(&self) -> [Span; 4] {
+        [MOD_TEXT, MOD_DATA, MOD_RODATA, MOD_RO_AFTER_INIT].map(|kind| {
+            let part = self.address + MODULE_PARTS + kind * MODULE_PART_SIZEOF;
+            (read::peek(part + MODULE_PART_BASE).zip(read::peek_u32(part + MODULE_PART_SIZE)))
+                .map_or_else(Span::default, |(base, size)| Span::new(base, size as usize))
+        })
     }
 
     pub(crate) fn this() -> Self {
@@ -81,6 +94,8 @@ pub(crate) enum Event {
     /// The module has exited, or failed to start, and is about to be freed.
     ModuleGoing(Module),
     MemoryOnline,
+    /// So many frames from this one.
+    MemoryOffline(Pfn, usize),
 }
 
 /// Learns of [`Event`]s, in a context that may sleep.
@@ -105,13 +120,18 @@ impl<T: Observer> Watch<T> {
         unsafe extern "C" fn notify<T: Observer>(
             data: *mut c_void,
             event: glue::kml_event,
-            module: *const glue::kml_module,
+            details: *const c_void,
         ) {
             // SAFETY: For the events of a module, the glue describes it, and it is still there.
-            let module = || unsafe { Module::new(&*module) };
+            let module = || unsafe { Module::new(&*details.cast()) };
             let event = match event {
                 glue::KML_MODULE_LIVE => Event::ModuleLive(module()),
                 glue::KML_MODULE_GOING => Event::ModuleGoing(module()),
+                glue::KML_MEMORY_OFFLINE => {
+                    // SAFETY: For the events of memory, the glue gives its frames.
+                    let frames = unsafe { &*details.cast::<glue::kml_frames>() };
+                    Event::MemoryOffline(Pfn(frames.first), frames.count)
+                }
                 _ => Event::MemoryOnline,
             };
             // SAFETY: `data` is the observer, which the `Watch` keeps until it has unregistered.

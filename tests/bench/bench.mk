@@ -9,5 +9,5 @@ bench:
 .PHONY: lint-bench
 lint: lint-bench
 lint-bench:
-	@scripts/toolchain sh -c 'cd tests/bench && cargo fmt --check && \
+	@scripts/toolchain sh -c 'cd tests/bench && cargo fmt --all --check && \
 		cargo clippy --quiet --all-targets --locked -- -D warnings'

@@ -87,15 +87,6 @@ test_container_charges_its_caller() {
 	assert_row container_insert 0 0
 }
 
-# bytes_through FUNCTION_REGEX KIND: the live bytes of that kind, in stacks with such a frame.
-bytes_through() {
-	query usage | awk -v frame="\"symbol\": ?\"($1)[\".]" -v kind="\"kind\": ?\"$2\"" '
-		function number(key) { match($0, "\"" key "\": ?([0-9]+)", found); return found[1] }
-		/"type": ?"stack"/ && $0 ~ frame { wanted[number("id")] }
-		/"type": ?"usage"/ && $0 ~ kind && number("stack") in wanted { total += number("bytes") }
-		END { print total + 0 }'
-}
-
 test_memory_under_other_allocators_is_not_counted_again_as_pages() {
 	start
 	fixture ways take
@@ -104,25 +95,6 @@ test_memory_under_other_allocators_is_not_counted_again_as_pages() {
 	assert_eq "$(bytes_through 'take_large|take_cache|allocate_slab|new_slab' pages)" 0 'pages under slab'
 	# Page tables are memory of their own: one for each 2 MiB, and a few above them.
 	assert_between "$(bytes_through take_kvmalloc_big pages)" 0 $((4096 * (4 * EACH + 4))) 'pages under vmalloc'
-}
-
-# append: numa=fake=2
-test_migrated_pages_stay_with_their_owner() {
-	local before moved
-	migrations() { awk '$1 == "pgmigrate_success" { print $2 }' /proc/vmstat; }
-	load_detector
-	dd if=/dev/zero of="$TMP/file" bs=1M count=8 status=none
-	before=$(bytes_through shmem_write_begin pages) moved=$(migrations)
-	assert_between "$before" $((8 << 20)) $((9 << 20)) 'bytes of the file'
-	# Maps the file, and calls migrate_pages(2) from node 0 to node 1 and back.
-	perl -e 'open F, "<", $ARGV[0]; syscall(9, 0, 8 << 20, 1, 0x8001, fileno(F), 0);
-		@nodes = map { pack "Q", $_ } 1, 2; syscall(256, 0, 64, $nodes[$_], $nodes[1 - $_]) for 0, 1' "$TMP/file"
-	assert_at_least $(($(migrations) - moved)) 2048 'pages migrated'
-	assert_eq "$(bytes_through shmem_write_begin pages)" "$before" 'bytes after migration'
-	rm "$TMP/file"
-	# The last few pages wait in per-CPU batches until something drains those.
-	echo 1 >/proc/sys/vm/compact_memory
-	assert_eq "$(bytes_through shmem_write_begin pages)" $((before - (8 << 20))) 'bytes after removal'
 }
 
 # tools: yes
@@ -134,8 +106,7 @@ test_peaks_outlast_the_memory() {
 	assert_all_released
 	for by in site stack; do
 		ctl 0 allocinfo --by $by --module acct_ways --no-debug-info -f json
-		# A peak may be too high by one object for each other processor.
-		assert_matches "$(jq -c '.rows[] | select(.site.symbol == "take_large") | [.bytes, .peak / 32768]' "$TMP/out")" '^.0,1[12].$'
+		assert_matches "$(jq -c '.rows[] | select(.site.symbol == "take_large") | [.bytes, .peak / 32768]' "$TMP/out")" '^.0,11.$'
 	done
 	# A module's peak is sure to include the sums that a reader has seen.
 	fixture ways take

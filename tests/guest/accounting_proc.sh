@@ -68,7 +68,7 @@ test_profiling_can_pause_while_leaks_are_still_found() {
 	modprobe acct_shapes
 	assert_eq "$(<$PROFILING)" 1
 	echo 0 >$PROFILING
-	fixture shapes other
+	plugged fixture shapes other
 	fixture ways release take
 	read_rows acct_ways
 	assert_row take_kmalloc 0 0
@@ -91,7 +91,7 @@ test_never_at_boot_leaves_out_the_file() {
 	[[ ! -e /proc/allocinfo ]] || fail '/proc/allocinfo exists'
 	if echo 1 >$PROFILING; then fail 'profiling could be turned on'; fi
 	assert_eq "$(<$PROFILING)" 0
-	fixture shapes other
+	plugged fixture shapes other
 	scan 2
 	assert_leaks 1 acct_shapes
 }

@@ -5,7 +5,7 @@
 #
 # long-kernel: debug
 # modules: tests/fixtures/truth
-# boot: fresh
+# boot: own
 # memory: 1G
 # timeout: 600
 
@@ -29,7 +29,6 @@ test_98_percent_of_leaks_are_found_by_the_second_scan_and_nothing_else() {
 		show_causes
 	fi
 	assert_at_least "$leaks" 5000 "leaks planted"
-	((wrong == 0)) || note_false_report
 	assert_eq "$wrong" 0 "false reports"
 	assert_at_least $((found * 100)) $((leaks * 98)) "100 times the leaks found"
 }

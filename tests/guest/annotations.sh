@@ -10,8 +10,8 @@
 judge() {
 	load_detector
 	use_fixture annotated
-	step control
-	step "$1"
+	plant control
+	plant "$1"
 	scan 2
 	assert_reported control "${@:2}"
 }
@@ -30,7 +30,7 @@ test_alloc_makes_objects_out_of_a_withdrawn_slab_object() {
 # The log would name an object that the report can no longer find.
 assert_object_goes_with_its_arena() {
 	step free_arena
-	step control
+	plant control
 	scan 2
 	assert_reported control
 	assert_lacks "$(kernel_log)" "$(addresses in_arena)"
@@ -86,8 +86,8 @@ test_not_leak_spares_an_object_and_its_children() {
 test_transient_leak_delays_the_report_by_one_scan() {
 	load_detector
 	use_fixture annotated
-	step control
-	step lose_transient
+	plant control
+	plant lose_transient
 	scan
 	step transient_leak
 	scan
@@ -154,7 +154,7 @@ test_misuse_is_logged_and_changes_nothing() {
 	use_fixture annotated
 	for which in {0..7}; do
 		forget_kernel_log
-		step misuse 1 "$which"
+		plant misuse 1 "$which"
 		logged "$DETECTOR: " || fail "misuse $which logged nothing"
 	done
 	scan 2
@@ -186,7 +186,7 @@ test_annotated_driver_works_before_the_detector_loads_and_after_it_unloads() {
 test_rust_wrappers_have_the_same_effects() {
 	local log
 	load_detector
-	modprobe annotated_rust
+	plugged modprobe annotated_rust
 	scan 2
 	log=$(kernel_log)
 	assert_eq "$(records | cut -d' ' -f3 | sort)" "$(sed -n 's/^annotated_rust: leak //p' <<<"$log" | sort)"

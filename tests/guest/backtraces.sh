@@ -12,11 +12,11 @@ test_backtraces_reach_the_caller_with_no_frame_of_the_detector_or_its_hooks() {
 	load_detector
 	use_fixture leaker
 	step hold
-	step leak
-	step leak 1 20000
-	step leak_in_bulk
+	plant leak
+	plant leak 1 20000
+	plant leak_in_bulk
 	step leak_vmalloc
-	step leak_percpu
+	plant leak_percpu
 	scan 2
 	assert_reported leak percpu
 	assert_leaks 5 ' leaker_leak[a-z_]*\+[^|]* \| run_step[^|]* \| run_write\+.* vfs_write\+'
@@ -27,8 +27,8 @@ test_backtraces_stop_at_an_interrupts_entry() {
 	load_detector
 	use_fixture leaker
 	step hold
-	step leak_in_hardirq 3
-	step leak_in_softirq 3
+	plant leak_in_hardirq 3
+	plant leak_in_softirq 3
 	scan 2
 	assert_reported leak
 	assert_leaks 3 'comm "hardirq", pid 0,.* leaker_interrupt_handler\+.*sysvec_irq_work\+[^|]*$'
@@ -46,12 +46,12 @@ test_frames_keep_their_symbols_when_another_module_takes_the_address() {
 	local first='first_tenant_leak\+[^|]* \[first_tenant\] \| (first_tenant_init|init_module)\+[^|]* \[first_tenant\]'
 	local address loads
 	load_detector
-	modprobe first_tenant
+	plugged modprobe first_tenant
 	address=$(code_address first_tenant)
 	rmmod first_tenant
 	# Freed module memory is reused after a delay.
 	for ((loads = 1; ; loads++)); do
-		modprobe other_tenant
+		plugged modprobe other_tenant
 		[[ $(code_address other_tenant) != "$address" ]] || break
 		((loads < 30)) || fail "no module was loaded at $address again"
 		rmmod other_tenant

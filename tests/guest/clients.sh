@@ -26,7 +26,7 @@ test_ksft_kmemleak_confirm_passes() {
 # It also passes if nothing is detected, so the log is checked too.
 test_ksft_kmemleak_dedup_passes() {
 	modprobe kmemleak
-	bash $SELFTESTS/mm/ksft_kmemleak_dedup.sh | tee "$TMP/output"
+	plant_by bash $SELFTESTS/mm/ksft_kmemleak_dedup.sh | tee "$TMP/output"
 	assert_matches "$(<"$TMP/output")" '^PASS: .* dedup fired'
 	assert_eq "$(kernel_log | awk '/new suspected/ { total += $2 } END { print total }')" \
 		$((14 + 10 + $(nproc --all))) "leaks logged"
@@ -37,12 +37,12 @@ as_reported() {
 	xargs printf '0x%08x\n'
 }
 
-# modules: tests/fixtures/upstream_sample
+# modules: tests/fixtures/leaker tests/fixtures/upstream_sample
 test_linux_sample_gives_14_leaks_and_its_held_objects_after_rmmod() {
 	local size cpus
 	cpus=$(nproc --all)
 	modprobe kmemleak
-	modprobe upstream_sample
+	plant_by modprobe upstream_sample
 	pause 6
 	scan 2
 	assert_report_is "$(kernel_log | sed -n '/kzalloc\|(129)/d; s/^kmemleak: .*) = //p' | as_reported)"
@@ -78,7 +78,7 @@ syzkaller_check() {
 test_syzkaller_sees_a_leak_once_and_can_title_it() {
 	start
 	set_parameter min_age_ms 4000
-	step leak 2
+	plant leak 2
 	syzkaller_check 4 >"$TMP/report"
 	assert_eq "$(grep -c '^unreferenced object' "$TMP/report")" 2 records
 	assert_eq "$(awk '/\+0x/ && !/alloc/ { sub(/\+.*/, "", $1); print $1; exit }' "$TMP/report")" leaker_leak title
@@ -96,7 +96,7 @@ xfstests_check() {
 test_xfstests_blames_only_the_test_that_leaked() {
 	start
 	assert_eq "$(xfstests_check)" "" "after a clean test"
-	step leak
+	plant leak
 	assert_contains "$(xfstests_check)" "unreferenced object $(addresses leak) "
 	assert_eq "$(xfstests_check)" "" "after the next clean test"
 }
@@ -106,7 +106,7 @@ test_blktests_sees_the_leak_and_no_alarming_log_line() {
 	start
 	set_parameter verbose 1
 	send clear
-	step leak
+	plant leak
 	scan
 	assert_reported
 	send clear
@@ -121,7 +121,7 @@ test_blktests_sees_the_leak_and_no_alarming_log_line() {
 
 test_igt_reads_one_byte_and_any_size_at_any_offset() {
 	start
-	step leak 20
+	plant leak 20
 	scan 2
 	assert_reported leak
 	report >"$TMP/whole"
@@ -145,7 +145,7 @@ test_netdev_ci_decodes_frames_to_lines_even_after_the_module_is_unloaded() {
 	line=$(grep -n kzalloc tests/fixtures/leaker/tenant.h)
 	# The script starts several programs for each frame.
 	load_detector depth=3
-	modprobe first_tenant
+	plugged modprobe first_tenant
 	rmmod first_tenant
 	scan
 	scan && report >"$TMP/report"
@@ -159,7 +159,7 @@ test_selftests_see_zero_bytes_when_clean_and_size_zero_always() {
 	start
 	scan 2
 	assert_eq "$(wc -c <"$KMEMLEAK")" 0 "bytes read"
-	step leak
+	plant leak
 	scan 2
 	# This opens with O_CREAT | O_TRUNC.
 	: >"$KMEMLEAK"

@@ -33,7 +33,7 @@ assert_refused() {
 
 test_reading_never_scans() {
 	start
-	step leak
+	plant leak
 	report
 	report
 	assert_reported
@@ -44,7 +44,7 @@ test_reading_never_scans() {
 
 test_commands_match_by_prefix_and_writes_return_their_length() {
 	start
-	step leak
+	plant leak
 	perl -e 'open(F, ">", $ARGV[0]) or die;
 		for ("scanfoo", "scan" . "x" x 5000) { syswrite(F, $_) == length or die "short write: $!" }' "$KMEMLEAK"
 	assert_reported leak
@@ -55,20 +55,20 @@ test_commands_match_by_prefix_and_writes_return_their_length() {
 # long-kernel: debug
 test_clear_hides_reported_leaks_and_what_they_point_to_but_not_later_ones() {
 	start
-	step leak 2
+	plant leak 2
 	scan 2
 	assert_reported leak
 	send clear
 	assert_reported
-	step adopt
-	step leak_percpu
+	plant adopt
+	plant leak_percpu
 	scan 2
 	assert_reported percpu
 }
 
 test_clear_spares_leaks_that_are_not_yet_reported() {
 	start
-	step leak
+	plant leak
 	scan
 	send clear
 	scan
@@ -79,7 +79,7 @@ test_clear_spares_leaks_that_are_not_yet_reported() {
 test_off_is_final_and_keeps_the_report_until_clear() {
 	local before metadata
 	start
-	step leak 3
+	plant leak 3
 	send scan=on
 	scan 2
 	before=$(report) metadata=$(statistic metadata_bytes)
@@ -103,7 +103,7 @@ test_off_is_final_and_keeps_the_report_until_clear() {
 test_stack_off_stops_stacks_from_being_roots_and_stack_on_restores_it() {
 	start
 	step hold_on_stack
-	step leak
+	plant leak
 	scan 2
 	assert_reported leak
 	send stack=off
@@ -119,7 +119,7 @@ test_stack_off_stops_stacks_from_being_roots_and_stack_on_restores_it() {
 test_scan_with_seconds_sets_the_period_and_scan_off_stops_the_thread() {
 	local scans
 	start
-	step leak 2
+	plant leak 2
 	send scan=1
 	eventually 60 logged "$DETECTOR: 2 new suspected memory leaks (see $KMEMLEAK)"
 	assert_reported leak
@@ -152,8 +152,8 @@ test_scan_on_starts_one_thread_and_scan_0_stops_it() {
 test_dump_logs_the_object_that_contains_an_address() {
 	local object area nl=$'\n'
 	start
-	step leak 1 128
-	step leak_percpu
+	plant leak 1 128
+	plant leak_percpu
 	object=$(addresses leak) area=$(addresses percpu)
 	forget_kernel_log
 	send "$(printf 'dump=%#x' $((object + 127)))"
@@ -176,7 +176,7 @@ $DETECTOR:   backtrace:($nl [^$nl]+)*$nl leaker_leak\\+"
 
 test_bad_commands_give_the_errors_of_linux_and_change_nothing() {
 	start
-	step leak
+	plant leak
 	scan 2
 	assert_refused "$INVALID" '' ' scan' SCAN sca clea of on stack stack= stack=maybe \
 		scan= scan=-1 scan=1x scan=1.5 'scan= 1' dump dump= dump=xyz dump=0 dump=0x1234 dump=0xffffffffffffffff

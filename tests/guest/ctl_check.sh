@@ -13,11 +13,12 @@
 # kernel: stock ref
 test_check_loads_the_detector_and_blames_only_the_command() {
 	modprobe acct_shapes
-	ctl 1 check -- sh -c "echo noise; echo other >$SHAPES/run"
+	ctl 1 check -- sh -c "echo noise; echo cold other >$SHAPES/run"
 	assert_matches "$OUT" '^noise.Direct leak of 192 bytes in 1 object.* in leak_other .*from 1 cause\.$'
 	ctl 0 check -- true
 	assert_eq "$OUT" 'No leaks.'
-	ctl 1 check -f json -- sh -c "echo noise; echo plain >$SHAPES/run"
+	# Starting a command leaves stale pointers to slots of this size, so one leak alone may be missed.
+	ctl 1 check -f json -- sh -c "echo noise; for _ in \$(seq 20); do echo plain >$SHAPES/run; done"
 	assert_json '[.outcome, .leaks[].site.symbol]' '["leaks","leak_plain"]'
 }
 
@@ -35,13 +36,13 @@ test_name_of_a_merged_cache_is_marked_as_shared() {
 test_check_waits_for_deferred_frees() {
 	load_detector
 	modprobe acct_shapes
-	ctl 1 check -f json -- sh -c "for shape in other variable later; do echo \$shape >$SHAPES/run; done"
+	ctl 1 check -f json -- sh -c "for shape in other variable later; do echo cold \$shape >$SHAPES/run; done"
 	assert_json '[.leaks[].site.symbol]' '["leak_other"]'
 }
 
 # cycle SHAPE...: the command that loads acct_shapes, makes those, and unloads it.
 cycle() {
-	echo "modprobe acct_shapes; for shape in $*; do echo \$shape >$SHAPES/run; done; rmmod acct_shapes"
+	echo "modprobe acct_shapes; for shape in $*; do echo cold \$shape >$SHAPES/run; done; rmmod acct_shapes"
 }
 
 # kernel: stock debug
@@ -88,7 +89,7 @@ test_check_passes_what_a_loaded_module_holds_or_the_kernel_will_free() {
 
 test_failed_command_is_status_2_and_its_leaks_are_shown() {
 	modprobe acct_shapes
-	ctl 2 check -o "$TMP/r.xml" -- sh -c "echo other >$SHAPES/run; exit 3"
+	ctl 2 check -o "$TMP/r.xml" -- sh -c "echo cold other >$SHAPES/run; exit 3"
 	assert_contains "$OUT" leak_other
 	assert_contains "$ERR" 'sh failed (exit status: 3)'
 	assert_contains "$(<"$TMP/r.xml")" 'failures="1" errors="1"'

@@ -13,7 +13,7 @@
 test_verdict_splits_unreachable_from_referenced() {
 	load_detector
 	modprobe acct_shapes
-	fixture shapes tree page mapping referenced variable later
+	plugged fixture shapes tree page mapping referenced variable later
 	ctl 2 module acct_shapes
 	assert_contains "$ERR" 'rmmod acct_shapes'
 	rmmod acct_shapes
@@ -38,7 +38,7 @@ test_clean_modules_say_nothing_and_phram_does() {
 	ip link add test0 type dummy
 	dd if=/dev/zero of=/dev/ram0 bs=64k count=4 status=none
 	rmmod "${clean[@]}"
-	perl -e 'open F, ">/sys/module/phram/parameters/phram"; syswrite F, "p0,x,1"'
+	plugged perl -e 'open F, ">/sys/module/phram/parameters/phram"; syswrite F, "p0,x,1"'
 	rmmod phram
 
 	for module in "${clean[@]}"; do

@@ -17,10 +17,10 @@ start() {
 
 test_report_separates_causes_from_what_they_hold() {
 	start
-	fixture shapes variable
+	plugged fixture shapes variable
 	ctl 0 report
 	assert_eq "$OUT" 'No leaks.'
-	fixture shapes plain plain plain tree tree cycle
+	plugged fixture shapes plain plain plain tree tree cycle
 	ctl 1 report -o "$TMP/leaks.json"
 	assert_json '[.leaks[] | select(.role == "direct") | [.site.symbol, .count, .bytes, .holds.bytes, .cycle]]' \
 		'[["make_parent",2,64,2048,false],["make_parent",1,32,1024,true],["leak_plain",3,192,0,false]]' "$TMP/leaks.json"
@@ -32,7 +32,7 @@ test_report_separates_causes_from_what_they_hold() {
 test_text_json_and_kernel_give_the_same_fingerprints() {
 	local summary='[.leaks[] | [.fingerprint, .role, .bytes]] | sort' live
 	start
-	fixture shapes plain other tree
+	plugged fixture shapes plain other tree
 	scan 2
 	ctl 1 report --no-scan --no-debug-info -o "$TMP/live.json"
 	live=$(jq -c "$summary" "$TMP/live.json")
@@ -47,23 +47,23 @@ test_baseline_holds_when_the_module_moves() {
 	local address
 	start
 	address=$(</sys/module/acct_shapes/sections/.text)
-	fixture shapes plain
+	plugged fixture shapes plain
 	ctl 1 report --no-debug-info -o "$TMP/known.json"
 	rmmod acct_shapes "$DETECTOR"
 	modprobe -a acct_ways acct_load
 	start
 	[[ $(</sys/module/acct_shapes/sections/.text) != "$address" ]] || fail 'the module did not move'
-	fixture shapes plain plain
+	plugged fixture shapes plain plain
 	ctl 0 report --baseline "$TMP/known.json"
 	assert_contains "$OUT" 'In the baseline: 128 bytes in 2 objects. Nothing new.'
-	fixture shapes other
+	plugged fixture shapes other
 	ctl 1 report --baseline "$TMP/known.json"
 	assert_contains "$OUT" 'New: 192 bytes in 1 object.'
 }
 
 test_suppressions_cover_what_is_held_and_are_counted() {
 	start
-	fixture shapes tree cached other
+	plugged fixture shapes tree cached other
 	printf '%s\n' function:make_parent 'cache:acct_n*' module:ext4 >"$TMP/rules"
 	ctl 1 report -s "$TMP/rules" -f json
 	assert_json '[.leaks[].site.symbol]' '["leak_other"]'
@@ -77,7 +77,7 @@ test_task_names_cannot_forge_a_record_or_break_a_format() {
 	local name file names=('", pid 1, "' $'\n  backtrace:\n' $'\e[2J\e]0;x\a' '<script>&]]>' 'a;b} 1\x41' $'\xff\xc2\x9bé')
 	start
 	for name in "${names[@]}"; do
-		(printf %s "$name" >/proc/self/comm && fixture shapes other)
+		(printf %s "$name" >/proc/self/comm && plugged fixture shapes other)
 	done
 	scan 2
 	assert_leaks 6
@@ -96,31 +96,34 @@ test_task_names_cannot_forge_a_record_or_break_a_format() {
 	assert_json '[.leaks[].objects[].comm][:5]' "$expected"
 }
 
-test_why_names_the_root() {
-	# Loaded first, the fixture has an object that the detector does not track.
-	modprobe acct_shapes
+# modules: tests/fixtures/annotated
+test_declared_object_is_blamed_on_whoever_declared_it() {
+	local line
+	line=$(awk '/kmemleak_alloc\(note\(role/ { print NR }' tests/fixtures/annotated/steps.c)
 	load_detector
-	fixture shapes variable
-	ctl 0 why "$(printf '%#x' $(($(noted) + 100)))"
-	assert_matches "$OUT" "^$(noted) .*the variable chain_head \[acct_shapes\].* in make_parent .*offset 8 of 0x.*-> $(noted) "
-	fixture shapes stack
-	ctl 0 why "$(noted)"
-	assert_contains "$OUT" 'the stack of task "acct_sleeper"'
-	fixture shapes elder
-	ctl 0 why "$(noted)" -f json
-	assert_json '[.leaked, (.links[] | .holder, .cache, .offset)]' '[false,"cache","acct_node",8]'
+	use_fixture annotated
+	plant alloc
+	ctl 1 report
+	assert_matches "$OUT" "allocated  at [^ ]*steps.c:$line in declare \[annotated\]"
+	ctl 1 report --wrapper declare
+	assert_matches "$OUT" "allocated  at [^ ]*steps.c:[0-9]+ in alloc_in \[annotated\], by declare"
 }
 
-test_why_lists_the_leaks_that_point_to_a_leak() {
-	start
-	fixture shapes tree
-	ctl 0 why "$(noted)"
-	assert_matches "$OUT" 'These leaked objects point to it:.  offset 0 of 0x[0-9a-f]+ \(512 bytes.* in make_child \[acct_shapes\]$'
-	fixture shapes other
-	ctl 0 why "$(noted)"
-	assert_contains "$OUT" 'It is leaked, and no other leak points to it.'
-	ctl 2 why 0x1000
-	assert_contains "$ERR" 'no tracked object contains 0x1000'
+test_report_that_outgrows_its_cgroup_is_an_error_and_not_killed() {
+	local group=/sys/fs/cgroup/capped
+	mountpoint -q /sys/fs/cgroup || { mount -t cgroup2 none /sys/fs/cgroup && defer umount /sys/fs/cgroup; }
+	echo +memory >/sys/fs/cgroup/cgroup.subtree_control
+	mkdir $group
+	defer rmdir $group
+	echo 16M >$group/memory.max
+	# Its text fits, and its frames do not.
+	perl -e 'printf "unreferenced object 0x%x (size 8):\n  backtrace:\n%s", $_ * 8, "    f$_+0x1/0x2\n" x 16 for 1..10000' >"$TMP/large"
+	(
+		echo $BASHPID >$group/cgroup.procs
+		ctl 1 report --no-debug-info tools/tests/data/current.txt
+		ctl 2 report --no-debug-info "$TMP/large"
+		assert_contains "$ERR" 'out of memory'
+	)
 }
 
 in_tree_reports() {

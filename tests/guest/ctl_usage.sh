@@ -145,3 +145,14 @@ test_growth_picks_the_list_from_among_busy_caches() {
 	read_rows acct_load
 	assert_at_least "${ROWS[warm_cache]% *}" 1048576 'bytes in the cache that levelled off'
 }
+
+test_growth_folds_a_kept_namespace_into_one_finding() {
+	load_detector
+	# unshare(CLONE_NEWNET), and a socket in each.
+	perl -e '$0 = "proxy"; while (syscall(272, 0x40000000) == 0) { socket($all[@all], 1, 1, 0); select undef, undef, undef, .1 }' &
+	ctl 0 growth 0.3 9 --no-debug-info -o "$TMP/growth.json"
+	assert_matches "$OUT" 'at copy_net_ns.*by +"proxy" \(pid [0-9]+\).*not reclaimable'
+	assert_json '.findings[0] | [.id == .stacks[0].fingerprint, .stacks[0].cache, .reclaimable, (.stacks | length > 100)]' \
+		'[true,"net_namespace",false,true]' "$TMP/growth.json"
+	assert_json '[.findings[1:][].stacks[].frames[] | select(.symbol == "copy_net_ns")] | length' 0 "$TMP/growth.json"
+}

@@ -13,8 +13,8 @@ exempt() {
 test_exemption_covers_its_calls_and_what_they_hold_until_it_is_removed() {
 	load_detector
 	use_fixture leaker
-	step leak 2
-	step leak_deep
+	plant leak 2
+	plant leak_deep
 	exempt 'leaker_descend<leaker_leak' 'leaker_leak<vfs_write'
 	scan 2
 	assert_reported leak
@@ -26,7 +26,7 @@ test_exemption_covers_its_calls_and_what_they_hold_until_it_is_removed() {
 	assert_leaks 0 leaker_descend
 
 	exempt leaker_leak
-	step adopt
+	plant adopt
 	scan 3
 	assert_reported
 
@@ -39,8 +39,8 @@ test_backtrace_of_one_frame_is_exempt_if_a_rule_names_it() {
 	load_detector depth=1
 	use_fixture leaker
 	exempt 'kmemdup<leaker_leak'
-	step leak 2
-	step leak_family
+	plant leak 2
+	plant leak_family
 	scan 2
 	assert_leaks 2 leaker_leak_family
 	assert_leaks 2
@@ -59,7 +59,7 @@ test_bad_exemption_is_refused_and_changes_nothing() {
 }
 
 # packages: nfs-kernel-server
-# boot: fresh
+# boot: own
 test_names_that_nfs_caches_are_exempt() {
 	load_detector
 	ip link set lo up

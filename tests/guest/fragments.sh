@@ -12,10 +12,10 @@ test_buffer_is_held_by_its_page_and_offset_and_its_neighbours_are_not() {
 	use_fixture carrier
 	for way in scatterlist bio_vecs skb_fragments pipe_buffers; do
 		for size in 200 1024 4096 16384; do
-			step "in_$way" 1 "$size"
+			plant "in_$way" 1 "$size"
 		done
 	done
-	step joined 1 1024
+	plant joined 1 1024
 	scan 2
 	assert_reported leak
 }

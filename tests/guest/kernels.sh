@@ -13,9 +13,18 @@ test_free_objects_that_a_cpu_keeps_hold_nothing() {
 	for cpu in 0 1; do
 		taskset -p -c $cpu $BASHPID
 		for size in 400 1500 3000; do
-			step leak_behind_freed 1 $size
+			plant leak_behind_freed 1 $size
 		done
 	done
+	scan 2
+	assert_reported leak
+}
+
+test_large_kmalloc_is_not_held_by_its_own_descriptor() {
+	load_detector
+	use_fixture leaker
+	step hold 1 20000
+	plant leak_where_a_slab_was
 	scan 2
 	assert_reported leak
 }

@@ -13,7 +13,8 @@ test_each_bad_phram_write_gives_one_record() {
 	modprobe phram
 	defer rmmod phram
 	# The write returns short, and a shell would repeat it. The last one is refused without a leak.
-	perl -e 'for (("p0,x,1") x 7, "p0") { open(F, ">", $ARGV[0]) or die; syswrite(F, $_); close(F) }' \
+	# shellcheck disable=SC2016 # Perl expands these
+	plugged perl -e 'for (("p0,x,1") x 7, "p0") { open(F, ">", $ARGV[0]) or die; syswrite(F, $_); close(F) }' \
 		/sys/module/phram/parameters/phram
 	scan 2
 	assert_leaks 7 '\(size 8\).* 70 30 00 .* phram_setup\+[^|]* \[phram\]'
@@ -29,7 +30,7 @@ sample_objects() {
 # long-kernel:
 test_sample_leaks_by_the_second_scan_and_its_held_objects_after_rmmod() {
 	modprobe "$DETECTOR"
-	modprobe kmemleak-test
+	plant_by modprobe kmemleak-test
 	pause 6
 	scan 2
 	assert_report_is "$(sample_objects leaked)"
@@ -54,7 +55,7 @@ test_leak_is_reported_by_the_second_scan_and_logged_once() {
 	load_detector
 	use_fixture leaker
 	step hold 3
-	step leak 3
+	plant leak 3
 	scan
 	assert_reported
 	scan
@@ -64,11 +65,12 @@ test_leak_is_reported_by_the_second_scan_and_logged_once() {
 		"$DETECTOR: 3 new suspected memory leaks (see /sys/kernel/debug/$DETECTOR)"
 }
 
-test_request_that_kthreadd_has_served_hides_nothing() {
+test_request_for_a_thread_hides_nothing_once_it_is_served() {
 	load_detector
 	use_fixture leaker
 	step hold
-	step leak_after_new_thread
+	plant leak_after_new_thread
+	plant leak_beside_thread 8
 	scan 2
 	assert_reported leak
 }
@@ -78,8 +80,8 @@ test_record_has_the_format_of_linux() {
 	load_detector
 	use_fixture leaker
 	step hold
-	step leak 1 64
-	step leak_percpu 1 16
+	plant leak 1 64
+	plant leak_percpu 1 16
 	scan 2
 	assert_reported leak percpu
 	local pid=$BASHPID task expected
@@ -98,12 +100,12 @@ test_records_are_in_allocation_order_across_allocators_and_cpus() {
 	use_fixture leaker
 	for round in 0 1 2; do
 		taskset -p -c $((round % $(nproc))) $BASHPID
-		step leak 2 1024
+		plant leak 2 1024
 		step leak_vmalloc
 		step hold
-		step leak 2 200
-		step leak_percpu
-		step leak 1 20000
+		plant leak 2 200
+		plant leak_percpu
+		plant leak 1 20000
 	done
 	scan 2
 	assert_report_is "$(addresses leak percpu)"
@@ -112,7 +114,7 @@ test_records_are_in_allocation_order_across_allocators_and_cpus() {
 test_record_goes_when_the_object_is_found_again_or_freed() {
 	load_detector
 	use_fixture leaker
-	step leak 3
+	plant leak 3
 	scan 2
 	assert_reported leak
 	step recover_leaks
@@ -128,7 +130,7 @@ test_record_goes_when_the_object_is_found_again_or_freed() {
 test_object_that_keeps_changing_is_not_reported_nor_is_its_child() {
 	load_detector
 	use_fixture leaker
-	step leak_family
+	plant leak_family
 	for _ in 1 2 3; do
 		step change_leaks
 		scan
@@ -141,7 +143,7 @@ test_object_that_keeps_changing_is_not_reported_nor_is_its_child() {
 test_module_request_straight_after_rmmod_gives_what_it_left() {
 	load_detector
 	for _ in 1 2 3; do
-		modprobe first_tenant
+		plugged modprobe first_tenant
 		rmmod first_tenant
 		assert_eq "$(query module first_tenant | grep -c '"type":"object".*"size":512')" 1 "objects left"
 	done

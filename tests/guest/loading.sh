@@ -51,10 +51,10 @@ test_thread_scans_after_60_seconds_and_then_every_600() {
 	use_fixture leaker
 	modprobe "$DETECTOR"
 	step hold
-	step leak 2
+	plant leak 2
 	scan
 	pause 70
-	step leak 3
+	plant leak 3
 	scan
 	pause 690
 	assert_reported leak

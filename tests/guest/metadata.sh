@@ -20,9 +20,9 @@ test_one_cpu_does_not_keep_free_records_from_another() {
 	# Time for the worker to gather the holes, about 2 MiB. Then CPU 0 is the first to want one.
 	pause 3
 	hold_on 0 10000
-	before=$(statistic metadata_bytes)
+	before=$(bytes_beside_the_frame_table)
 	hold_on 1 100000
-	assert_between "$(statistic metadata_bytes)" 0 $((before + 400 * 1024)) "bytes of metadata"
+	assert_between "$(bytes_beside_the_frame_table)" 0 $((before + 400 * 1024)) "bytes of metadata"
 	assert_at_least "$(statistic objects)" 200000 "objects recorded"
 	assert_eq "$(statistic dropped_no_memory)" 0 "objects dropped"
 }

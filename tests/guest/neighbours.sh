@@ -45,7 +45,7 @@ spin_in_user_space() {
 test_cpu_without_a_tick_is_left_in_user_space() {
 	taskset -pc 0 $BASHPID >/dev/null
 	spin_in_user_space
-	step leak
+	plant leak
 	assert_interrupts 4 "20 scans" scan 20
 	assert_reported leak
 	assert_interrupts 4 "5 audits" audit_five_times
@@ -55,7 +55,7 @@ test_cpu_without_a_tick_is_left_in_user_space() {
 test_isolated_cpu_is_interrupted_only_for_a_verdict() {
 	spin_in_user_space
 	assert_interrupts 4 "20 scans" scan 20
-	step leak
+	plant leak
 	assert_interrupts 8 "20 scans that find a leak" scan 20
 	assert_reported leak
 }
@@ -89,6 +89,23 @@ start_slow_scan() {
 
 assert_still_scanning() {
 	kill -0 "$SCANNER" || fail "$1 waited for the scan"
+}
+
+test_command_that_waits_for_a_scan_is_restarted_after_a_signal() {
+	local writer
+	load_detector
+	start_slow_scan
+	# shellcheck disable=SC2016 # Perl expands these
+	perl -MPOSIX -e 'sigaction(SIGALRM, POSIX::SigAction->new(sub { syswrite(STDOUT, "signal\n") }, undef, SA_RESTART));
+		open(REPORT, ">", $ARGV[0]) or die; alarm 1; syswrite(REPORT, "clear") or die $!' "$KMEMLEAK" >"$TMP/signals" &
+	writer=$!
+	eventually 30 test -s "$TMP/signals"
+	assert_still_scanning "the signal"
+	kill "$HOG"
+	wait "$writer"
+	wait "$SCANNER"
+	strain release
+	assert_finds_planted_leak
 }
 
 # A block of memory that can go offline. Boot reserves pages in the last of the movable ones, and
@@ -144,7 +161,7 @@ test_user_who_fills_the_table_of_names_stops_nothing() {
 		for (1 .. 17000) { syscall(157, 15, $name = "name$_") == 0 && open(FILE, ">", "/tmp/names/$_") or die $! }'
 	(
 		echo -n latecomer >/proc/self/comm
-		step leak
+		plant leak
 	)
 	scan 2
 	assert_reported leak

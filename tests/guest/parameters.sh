@@ -27,7 +27,7 @@ test_defaults_are_as_documented_and_bad_values_are_refused() {
 
 test_young_objects_wait_for_min_age_ms() {
 	start min_age_ms=600000
-	step leak
+	plant leak
 	scan 3
 	assert_reported
 	pause 0.5
@@ -40,7 +40,7 @@ test_min_unref_scans_counts_scans_in_a_row() {
 	load_detector
 	use_fixture leaker
 	set_parameter min_unref_scans 3
-	step leak
+	plant leak
 	scan 3
 	assert_reported
 	step recover_leaks
@@ -56,13 +56,13 @@ test_min_unref_scans_counts_scans_in_a_row() {
 test_verbose_logs_each_backtrace_once_in_a_scan() {
 	local log
 	start
-	step leak_percpu
+	plant leak_percpu
 	scan 2
 	assert_lacks "$(kernel_log)" "unreferenced object"
 	forget_kernel_log
 
 	set_parameter verbose 1
-	step leak 5
+	plant leak 5
 	step leak_vmalloc
 	scan 3
 	assert_reported leak percpu
@@ -78,7 +78,7 @@ test_depth_limits_the_frames_and_1_is_the_call_site() {
 	start
 	for depth in 16 5 1; do
 		set_parameter depth $depth
-		step leak_deep
+		plant leak_deep
 	done
 	scan 2
 	assert_reported leak
@@ -103,10 +103,10 @@ test_size_limits_are_inclusive_and_cause_no_false_report() {
 	set_parameter max_size 256
 	step hold_chain 1 300
 	for size in 96 128 192 256 512; do
-		step leak 1 $size
+		plant leak 1 $size
 	done
 	step leak_vmalloc
-	step leak_percpu 1 64
+	plant leak_percpu 1 64
 	scan 2
 	assert_eq "$(records | sed 's/.*(size \([0-9]*\)).*/\1/' | xargs)" "128 192 256" "sizes reported"
 	assert_leaks 3 ' leaker_leak\+'
@@ -132,7 +132,7 @@ test_stats_follow_objects_leaks_and_scans() {
 	objects=$(statistic objects) metadata=$(statistic metadata_bytes)
 	assert_eq "$(statistic last_scan_ns)" 0
 	step hold_chain 1 10000
-	step leak 4
+	plant leak 4
 	assert_between $(($(statistic objects) - objects)) 9000 11000 "new objects"
 	assert_at_least "$(statistic metadata_bytes)" "$metadata"
 	scan 2
@@ -154,7 +154,7 @@ test_stats_follow_objects_leaks_and_scans() {
 test_signal_ends_a_scan_without_a_verdict_and_the_write_succeeds() {
 	start
 	step hold 16 $((4 << 20))
-	step leak
+	plant leak
 	# setitimer(2), every 5 ms. A scan of that much memory takes longer on any machine.
 	perl -e '$SIG{ALRM} = sub {}; open(F, ">", $ARGV[0]) or die;
 		syscall(38, 0, $timer = pack("q4", 0, 5000, 0, 5000), 0) == 0 or die;

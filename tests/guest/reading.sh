@@ -39,14 +39,19 @@ assert_no_verdict() {
 	eventually 30 logged 'no verdict on module acct_shapes'
 }
 
+# leak_while_unmapped FRAME
+leak_while_unmapped() {
+	strain map_page 1 0
+	(assert_no_verdict "$1") || { strain map_page 1 1 && false; }
+	strain map_page 1 1
+}
+
 # boot: own
 test_root_that_is_out_of_the_direct_map_stops_verdicts_until_it_is_back() {
 	local frame
 	load_detector verbose=1
 	frame=$(measure hold_in_page)
-	strain map_page 1 0
-	(assert_no_verdict "$frame") || { strain map_page 1 1 && false; }
-	strain map_page 1 1
+	plugged leak_while_unmapped "$frame"
 	scan 2
 	assert_leaks 1 ' leak_plain\+'
 	assert_leaks 1
@@ -80,6 +85,7 @@ test_page_that_was_once_part_of_the_kernels_image_is_a_root() {
 	assert_eq "$(measure take_page_from_image)" 1 "pages taken"
 	load_detector verbose=1
 	strain hold_in_page
+	assert_lacks "$(query why "$(addresses live)")" '"holder":"symbol"'
 	assert_unharmed
 }
 

@@ -54,7 +54,7 @@ test_processors_are_added_and_go_offline_during_scans() {
 	(
 		taskset -pc $(($(nproc) - 1)) $BASHPID
 		strain hold 500
-		strain leak_on_node 1 0
+		plugged strain leak_on_node 1 0
 	)
 	for ((turn = $(scaled 1 20); turn > 0; turn--)); do
 		set_processors 0
@@ -110,7 +110,7 @@ test_memory_is_plugged_in_and_pulled_out_during_scans() {
 test_objects_are_judged_on_both_numa_nodes() {
 	begin
 	strain hold_on_node 50 0
-	strain leak_on_node 1 0
+	plugged strain leak_on_node 1 0
 	assert_judged_on_node 1
 	assert_unharmed
 }
@@ -144,6 +144,11 @@ test_balloon_inflates_and_deflates_during_scans() {
 	assert_unharmed
 }
 
+# is_holding_unplugged MIB
+is_holding_unplugged() {
+	awk -v mib="$1" '/func:virtio_mem_fake/ { bytes += $1 } END { exit bytes != mib * 1048576 }' /proc/allocinfo
+}
+
 # Unplugged blocks are out of the guest's reach, though they lie amid memory that is online.
 # kernel: stock
 # append: memhp_default_state=online
@@ -165,5 +170,8 @@ test_virtio_mem_grows_and_shrinks_during_scans() {
 	done
 	stop_scanning
 	assert_eq "$(statistic unreadable_roots)" 0 "roots that could not be read"
+
+	# The driver holds what it has unplugged, until the whole block goes.
+	eventually 60 is_holding_unplugged $((256 - 200))
 	assert_unharmed
 }

@@ -77,7 +77,7 @@ test_failed_allocation_in_a_scan_or_a_file_gives_enomem_and_nothing_worse() {
 	load_detector verbose=1
 	use_fixture leaker
 	step hold
-	step leak
+	plant leak
 	allow_failures
 	fail_each "$most" write "$KMEMLEAK" scan
 	for request in leaks canary $(scaled '' 'usage objects audit check plug') "$(scaled mark "why $(addresses live)")"; do

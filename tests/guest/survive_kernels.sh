@@ -16,7 +16,7 @@ assert_judges_rightly() {
 	strain hold 500
 	begin
 	strain hold_on_node 50 0
-	strain leak_on_node 1 0
+	plugged strain leak_on_node 1 0
 	scan "$(scaled 0 10)"
 	assert_strain_leaks_found
 	assert_unharmed
@@ -74,7 +74,7 @@ test_free_in_kfence_that_no_hook_saw_is_not_reported() {
 leak_an_area() {
 	write_to /sys/module/kfence/parameters/burst 16
 	pause 0.2
-	strain leak_on_node 1 0
+	plugged strain leak_on_node 1 0
 	write_to /sys/module/kfence/parameters/burst 0
 	awk -v RS='-----+' '/cache=vmap_area/ && /strain_leak_on_node/ && !/freed by/ { found = 1 } END { exit !found }' \
 		/sys/kernel/debug/kfence/objects

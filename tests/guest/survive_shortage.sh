@@ -61,10 +61,10 @@ test_max_metadata_caps_the_records_until_it_is_raised() {
 	local before
 	begin
 	set_parameter max_metadata 64
-	before=$(statistic metadata_bytes)
+	before=$(bytes_beside_the_frame_table)
 	strain hold "$(scaled 10000 100000)"
 	assert_at_least "$(statistic dropped_no_memory)" 5000 "objects dropped"
-	assert_between "$(statistic metadata_bytes)" 0 $((before + 64 * 1024)) "bytes of metadata"
+	assert_between "$(bytes_beside_the_frame_table)" 0 $((before + 64 * 1024)) "bytes of metadata"
 	assert_logged_once "$NO_MEMORY"
 	scan 2
 	set_parameter max_metadata 0

@@ -38,7 +38,7 @@ use_function_hooks() {
 	strain make_doomed
 	strain free_in_bulk
 	strain free_areas
-	strain leak_on_node 1 0
+	plugged strain leak_on_node 1 0
 }
 
 assert_function_hooks_work() {

@@ -42,7 +42,7 @@ check_under() {
 	load_detector check_unwinder=1
 	start_tracing "$1" 'vfs_*' 'ksys_*' 'do_*' '*kmalloc*' 'kmem_cache_*' 'tcp_*' '*sysvec*'
 	interrupts_and_reloads
-	step leak
+	plant leak
 	step hold
 	assert_contains "$(head -n 200 $TRACING/trace)" "tracer: $1"
 	scan 2

@@ -6,6 +6,7 @@
 # memory: 2G
 # packages: e2fsprogs xfsprogs btrfs-progs nftables bpftool stress-ng
 # modules: tests/fixtures/leaker
+# tools: yes
 # boot: own
 # timeout: 900
 
@@ -13,8 +14,14 @@
 
 # A record that comes and goes between two reads still shows in the log.
 assert_nothing_reported() {
-	kernel_log | grep -A30 -m10 'unreferenced object' >&2 && note_false_report && fail "false reports $1"
+	kernel_log | grep -A30 -m10 'unreferenced object' >&2 && fail "false reports $1"
 	assert_leaks 0
+}
+
+assert_no_suspects() {
+	kmemleakctl -q report --older --pages --no-debug-info -v >"$TMP/suspects" ||
+		fail "suspects $1:"$'\n'"$(head -n 200 "$TMP/suspects")"
+	note "$1: $(grep -o 'MiB): .*' "$TMP/suspects" | tr -d . | cut -d ' ' -f 2-) below the noise floor"
 }
 
 # repeat_work SECONDS NAME...: at least one round.
@@ -26,22 +33,24 @@ repeat_work() {
 	done
 }
 
-# scan_until_done PID: the process succeeds, and at least two scans start while it runs.
+# scan_until_done PID: the process succeeds, and at least three scans start while it runs.
 scan_until_done() {
 	local scans=0
 	while kill -0 "$1" 2>/dev/null; do
 		scan
 		scans=$((scans + 1))
+		((scans != 3)) || assert_no_suspects "during the work"
 		pause 1
 	done
 	wait "$1"
-	assert_at_least $scans 2 "scans during the work"
+	assert_at_least $scans 3 "scans during the work"
 	assert_nothing_reported "during the work"
 }
 
 finish() {
 	scan 2
 	assert_nothing_reported "after the work"
+	assert_no_suspects "after the work"
 	echo 3 >/proc/sys/vm/drop_caches
 	workloads stop "$@"
 	scan 3

@@ -1,14 +1,15 @@
 # SPDX-License-Identifier: GPL-2.0
 #
 # Reads "DETECTOR BOOT SHAPE LEAKS FOUND OTHERS FALSE", split by tabs, and prints
-# two tables. The exit status is the verdict on the first detector.
+# two tables, or with is_brief only the first. `targets` has the percentages that the
+# first detectors must find, with no false report, for the exit status to be 0.
 
 BEGIN { FS = "\t" }
 
 {
 	if (!($1 in boots))
 		detectors[++detector_count] = $1
-	if (!($3 in leaks_in_boot))
+	if (!seen[$3]++)
 		shapes[++shape_count] = $3
 	if ($1 == detectors[1]) {
 		leaks_in_boot[$3] = $4
@@ -58,13 +59,18 @@ END {
 		rule = rule "--:|"
 	}
 
+	for (d = split(targets, wanted, " "); d > 0; d--)
+		is_missed = is_missed || percent(detectors[d]) < wanted[d] || wrong[detectors[d]] > 0
+	if (is_brief)
+		exit is_missed
+
 	print "\n| Shape | Leaks a boot | Live or freed |" heading
 	print "|---|--:|--:|" rule
 	for (s = 1; s <= shape_count; s++) {
-		row = "| " shapes[s] " | " leaks_in_boot[shapes[s]] " | " others_in_boot[shapes[s]] " |"
+		row = "| " shapes[s] " | " (leaks_in_boot[shapes[s]] + 0) " | " (others_in_boot[shapes[s]] + 0) " |"
 		for (d = 1; d <= detector_count; d++)
 			row = row " " cell(detectors[d] SUBSEP shapes[s]) " |"
 		print row
 	}
-	exit percent(detectors[1]) < 98 || wrong[detectors[1]] > 0
+	exit is_missed
 }

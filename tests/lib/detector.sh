@@ -20,13 +20,12 @@ send() {
 	echo "$1" >"$KMEMLEAK"
 }
 
-# scan [TIMES]
-scan() {
-	local left
+# scan [TIMES]: in a shell without children, since the signal from one would end a scan.
+scan() (
 	for ((left = ${1:-1}; left > 0; left--)); do
 		send scan
 	done
-}
+)
 
 # set_parameter NAME VALUE
 set_parameter() {
@@ -53,24 +52,8 @@ assert_leaks() {
 	mapfile -t found <"$TMP/records"
 	if ((${#found[@]} != $1)); then
 		printf '%s\n' "${found[@]:0:30}" >&2
-		((${#found[@]} < $1)) || note_false_report
-		((${#found[@]} > $1)) || note_missed_leak
 		fail "expected $1 records${2:+ matching /$2/}, got ${#found[@]}"
 	fi
-}
-
-# Keeps the runner from trying the test again.
-note_false_report() {
-	: >"$TMP.false-report"
-}
-
-# From here on, the runner tries the test again only after note_missed_leak.
-excuse_only_missed_leaks() {
-	: >"$TMP.strict"
-}
-
-note_missed_leak() {
-	: >"$TMP.missed-leak"
 }
 
 # statistic NAME: its value in kmemleak.d/stats.
@@ -82,23 +65,39 @@ statistic() {
 	fail "no statistic '$1'"
 }
 
-# assert_unwinders_agree: under check_unwinder=1. A difference gets no second try.
+# The metadata that max_metadata has a say in, and what is fixed. The frame table grows with RAM in use.
+bytes_beside_the_frame_table() {
+	awk '$1 == "metadata_bytes" { all = $2 } $1 == "frame_table_bytes" { print all - $2 }' "$KMEMLEAK.d/stats"
+}
+
+# assert_unwinders_agree: under check_unwinder=1.
 assert_unwinders_agree() {
 	local mismatches
 	mismatches=$(statistic unwinder_mismatches)
 	if ((mismatches)); then
-		note_false_report
 		eventually 30 logged "and the kernel's:"
 		kernel_log | grep -A33 -m3 'the unwinders differ' >&2
 	fi
 	assert_eq "$mismatches" 0 "backtraces that differ from the kernel's"
 	assert_at_least "$(statistic unwinder_checked)" 1000 "backtraces compared"
 	assert_at_least "$(statistic unwinder_hits)" 100 "backtraces from the cache"
+	assert_at_least "$(statistic unwinder_recalled)" 100 "backtraces that were remembered"
 }
 
 # query REQUEST: the answer from kmemleak.d/query.
 query() {
 	{ echo "$*" >&3 && cat <&3; } 3<>"$KMEMLEAK.d/query"
+}
+
+# plugged COMMAND...: runs it as `kmemleakctl check` would, while the free slots that something
+# points to are out of use. Without that, only most of its leaks are promised to be found.
+# Fixtures also keep off the slots that were freed since; see tests/fixtures/ledger/cold.h.
+plugged() {
+	local plugs COLD='cold '
+	exec {plugs}<>"$KMEMLEAK.d/query"
+	echo plug >&"$plugs"
+	"$@"
+	exec {plugs}>&-
 }
 
 # explain ADDRESS: what holds the object, to go with a failure.
@@ -113,9 +112,6 @@ assert_report_is() {
 	reported=$(sed -n 's/^unreferenced object.* \(0x[0-9a-f]*\) (size.*/\1/p' "$KMEMLEAK")
 	for address in $1; do
 		[[ $reported == *"$address"* ]] || explain "$address" >&2
-	done
-	for address in $reported; do
-		[[ $1 == *"$address"* ]] || note_false_report
 	done
 	assert_eq "$reported" "$1" "the report"
 }

@@ -49,13 +49,12 @@ stop_boots() {
 	cat "$scratch"/running.* 2>/dev/null | xargs -r kill 2>/dev/null || true
 }
 
-# start_runner MACHINE CONSOLE BOOT: prints what tests/lib/runner does.
+# start_runner MACHINE CONSOLE: prints what tests/lib/runner does.
 start_runner() {
 	local kernel cpus memory append qemu word tests options words
 	IFS='|' read -r kernel cpus memory append qemu _ <<<"$1"
 	read -ra tests <<<"${BOOT_TESTS[$1]}"
 	local runner=(env "TEST_VERBOSE=$verbose" "TEST_KERNEL=$kernel" "TEST_SERIES=$series" tests/lib/runner)
-	[[ $1 != *'|fresh '* ]] || runner=(env "TEST_BOOT=$3" "${runner[@]}")
 	if [[ $kernel == host ]]; then
 		stoppable "${runner[@]}" "${tests[@]}"
 		return
@@ -82,7 +81,6 @@ describe_test() {
 
 run_boot() {
 	local machine=$1 console=$scratch/console.$2 label line verdict entry seconds status='' any_failed=''
-	local boot=${3:-1} again=''
 	local -A reported=()
 	label="[$(describe_boot "$machine")]"
 	while IFS= read -r line; do
@@ -90,18 +88,13 @@ run_boot() {
 		case $line in
 		'pass '*) passed "$label $(describe_test "$entry")" "$seconds s" ;;
 		'fail '*) failed "$label $(describe_test "$entry")" "$seconds s" && any_failed=1 ;;
-		again) again=1 ;;
 		'status '*) status=$entry ;;
 		*) echo "        ${line#| }" ;;
 		esac
 		[[ $verdict != pass && $verdict != fail ]] || reported[$entry]=1
 	done < <(
-		start_runner "$machine" "$console" "$boot" </dev/null && echo "status 0" || echo "status $?"
+		start_runner "$machine" "$console" </dev/null && echo "status 0" || echo "status $?"
 	)
-	if [[ $again ]]; then
-		run_boot "$1" "$2" $((boot + 1))
-		return
-	fi
 	for entry in ${BOOT_TESTS[$machine]}; do
 		[[ -v reported[$entry] ]] || { failed "$label $(describe_test "$entry")" "never reported" && any_failed=1; }
 	done

@@ -11,7 +11,20 @@ use_fixture() {
 
 # step NAME [COUNT [ARGUMENT]]
 step() {
-	echo "$*" >"$FIXTURE/run"
+	echo "${COLD:-}$*" >"$FIXTURE/run"
+}
+
+# plant NAME [COUNT [ARGUMENT]]: a step whose leaks must all be found.
+plant() {
+	[[ $1 != *percpu* ]] || step fill_first_chunk
+	plugged step "$@"
+}
+
+# plant_by COMMAND...: as `plant`, for a command that loads a module which leaks.
+plant_by() {
+	use_fixture leaker
+	step fill_first_chunk
+	plugged "$@"
 }
 
 # addresses ROLE...
@@ -54,8 +67,6 @@ assert_reported() {
 		missed+=("$address (${expected[$address]})")
 		((${#missed[@]} > 3)) || explain "$address" >&2
 	done
-	((${#wrong[@]} == 0)) || note_false_report
-	((${#missed[@]} == 0)) || note_missed_leak
 	((${#wrong[@]} + ${#missed[@]} == 0)) ||
 		fail "${#wrong[@]} wrongly reported: ${wrong[*]:0:20}"$'\n'"${#missed[@]} missed: ${missed[*]:0:20}"
 }
@@ -64,7 +75,7 @@ assert_reported() {
 assert_finds_planted_leak() {
 	use_fixture leaker
 	step hold 5
-	step leak
+	plant leak
 	scan 2
 	assert_reported leak
 }

@@ -71,7 +71,7 @@ plan_test() {
 		[[ " $kernels " == *" $only_kernel "* ]] || ((${#names[@]})) || return 0
 		kernels=$only_kernel
 	fi
-	[[ $boot != own && $boot != fresh ]] || boot="$boot $test"
+	[[ $boot != own ]] || boot="$boot $test"
 	for kernel in $kernels; do
 		is_in_set "$kernel" || continue
 		# KASAN makes a scan slow, in proportion to memory.

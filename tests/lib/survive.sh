@@ -7,9 +7,6 @@
 # shellcheck disable=SC2034 # for the tests
 PROGRAMS=tests/fixtures/survive
 
-# These look for rare faults, which another try would hide.
-[[ ${SURVIVE:-} != full ]] || excuse_only_missed_leaks
-
 # scaled QUICK FULL
 scaled() {
 	if [[ ${SURVIVE:-} == full ]]; then echo "$2"; else echo "$1"; fi
@@ -62,7 +59,7 @@ assert_no_false_report() {
 		/: unreferenced object/ { judge(); record = $0; next }
 		/: (Object 0x|[0-9]+ new suspected)/ { judge(); record = "" }
 		record != "" { record = record "\n" $0 }
-		END { judge(); exit wrong > 0 }' >&2 || { note_false_report && fail "false reports"; }
+		END { judge(); exit wrong > 0 }' >&2 || fail "false reports"
 }
 
 # assert_logged_once TEXT

@@ -196,6 +196,29 @@ cgroups_work() {
 }
 cgroups_stop() { rmdir /sys/fs/cgroup/lasting*; }
 
+# Each has its namespaces, its control group and a layered file system, and talks on its loopback.
+run_container() {
+	local group=/sys/fs/cgroup/container$1 layers=$TMP/container$1
+	mkdir -p "$group" "$layers"/{lower,upper,work,root}
+	(
+		echo $BASHPID >"$group/cgroup.procs"
+		# shellcheck disable=SC2016 # the inner shell expands these
+		exec unshare --net --mount --uts --ipc --pid --fork bash -ec '
+			mount -t overlay -o "lowerdir=$0/lower,upperdir=$0/upper,workdir=$0/work" none "$0/root"
+			printf "link set lo up\nlink add left up type veth peer name right\n" | ip -batch -
+			for port in 1 2 3; do echo $port | tee "$0/root/$port" >/dev/udp/127.0.0.1/$port; done' "$layers"
+	)
+	rmdir "$group"
+	rm -r "$layers"
+}
+
+containers_work() {
+	local number
+	for number in {1..20}; do run_container "$number"; done
+	# unshare(CLONE_NEWNET). These end together.
+	perl -e 'for (1 .. 40) { syscall(272, 0x40000000) == 0 or die $!; open($open[$_], "<", "/proc/self/ns/net") or die }'
+}
+
 forks_work() {
 	perl -e 'for (1 .. 4) {
 		for $child (1 .. 15) { fork // die or ($child % 3 ? exit : exec "/bin/true") }

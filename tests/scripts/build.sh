@@ -66,7 +66,8 @@ build_cleanly() {
 	! grep -iE 'warning|objtool' "$TMP/build" || fail "the build was not clean"
 }
 
-# timeout: 600
+# It also builds kmemleakctl and all that that uses, beside other builds.
+# timeout: 2400
 test_default_off_build_stays_off_until_it_is_asked_for() {
 	# shellcheck disable=SC2016 # the guest's shell expands these
 	local states='for parameter in "" kmemleak=on kmemleak=off; do

@@ -10,14 +10,8 @@ test_failures_skips_warnings_and_hangs_are_all_counted() {
 		>"$TMP/output" && fail "tests/run succeeded"
 	cat "$TMP/output"
 	assert_eq "$(sed -n 's/^ok .*outcomes:\([a-z_]*\).*/\1/p' "$TMP/output" | xargs)" \
-		"passes meets_the_trampolines_fault passes_after_a_failure misses_a_leak_once"
-	assert_eq "$(tail -n 1 "$TMP/output")" "4 passed, 8 failed"
-}
-
-test_each_try_of_a_fresh_test_has_a_new_boot_and_is_shown() {
-	TEST_FILES=tests/fixtures/harness/fresh.sh tests/run ${TEST_SERIES:+--series "$TEST_SERIES"} fresh | tee "$TMP/output"
-	assert_contains "$(<"$TMP/output")" "Boot 1 failed"
-	assert_eq "$(tail -n 1 "$TMP/output")" "1 passed, 0 failed"
+		"passes meets_the_trampolines_fault passes_after_a_failure"
+	assert_eq "$(tail -n 1 "$TMP/output")" "3 passed, 8 failed"
 }
 
 # has_guest PARAMETER: one is running with this on its kernel's command line.

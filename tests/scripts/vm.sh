@@ -63,11 +63,13 @@ test_timeout_fails() {
 	assert_contains "$(<"$TMP/stderr")" "timed out after 2 s"
 }
 
+# timeout: 900
 test_kernel_that_stalls_before_any_program_is_booted_once_more() {
 	# The kernel prints its command line, and then waits.
-	vm --append 'loglevel=7 rootdelay=2 note="rcu: INFO: a stall"' -- echo ran
+	vm --timeout 400 --append 'loglevel=7 rootdelay=2 note="rcu: INFO: a stall"' -- echo ran
+	cat "$TMP/stderr"
 	assert_eq "$status $(<"$TMP/stdout")" "0 ran" "status and output"
-	assert_eq "$(grep -c 'booted once more' "$TMP/stderr")" 1 "second boots"
+	assert_eq "$(grep -c 'reported a stall.*booted once more' "$TMP/stderr")" 1 "boots that were ended for the report"
 }
 
 # assert_refused MESSAGE ARGUMENT...

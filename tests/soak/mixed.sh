@@ -29,6 +29,39 @@ do_round() {
 	echo 3 >/proc/sys/vm/drop_caches
 }
 
+WATCHES=('objects stack=kmem_cache_alloc_noprof<alloc_pid offset=0' 'netdev lo'
+	'objects stack=kmem_cache_alloc_noprof<alloc_pid offset=0 reads=1')
+
+some_objects() {
+	query samples 1 min_age_ms=1000 | grep '"type":"object","kind":"slab"' | cut -d '"' -f 12 | shuf -n 12 | xargs
+}
+
+# search NUMBER: one of the searches that go beyond a scan. None may find a lost page.
+search() {
+	case $(($1 % 3)) in
+	0) query pages >"$TMP/answer" ;;
+	1) query older >"$TMP/answer" ;;
+	2) query holders "$(some_objects)" >"$TMP/answer" ;;
+	esac
+	assert_lacks "$(sed -n '/"suspects"/p' "$TMP/answer")" '"kind":"pages"'
+}
+
+# watched_round NUMBER: a round, under watchpoints and beside a search.
+watched_round() {
+	local file searcher
+	exec {file}<>"$KMEMLEAK.d/refs"
+	echo "${WATCHES[$1 % 3]}" >&"$file"
+	# New routes take new references to their device.
+	echo 1 >/proc/sys/net/ipv4/route/flush
+	search $(($1 + $1 / 3)) &
+	searcher=$!
+	do_round >/dev/null
+	wait $searcher
+	echo stop >&"$file"
+	assert_at_least "$(grep -c '"type":"write"' <&"$file")" 1 "writes seen by ${WATCHES[$1 % 3]}"
+	exec {file}>&-
+}
+
 # least NUMBER...
 least() {
 	printf '%s\n' "$@" | sort -n | sed -n 1p
@@ -39,7 +72,7 @@ test_metadata_stays_flat_through_mixed_work() {
 	begin
 	send scan=5
 	while ((SECONDS < deadline || ${#samples[@]} < 3)); do
-		do_round >/dev/null
+		watched_round ${#samples[@]}
 		query usage >/dev/null
 		cat /proc/allocinfo >/dev/null
 		samples+=($(($(statistic metadata_bytes) / 1024)))

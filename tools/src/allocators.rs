@@ -1,9 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Tells the allocator's own frames from its callers'.
+//! The frames that an id leaves out as the allocator's own.
+//!
+//! Ids must not change, so neither may these lists. A new wrapper belongs in [`crate::blame`]'s.
 
 use crate::model::Frame;
-use wildmatch::WildMatch;
+use foldhash::HashSet;
+use std::sync::LazyLock;
 
 /// Names in old kernels and new, without leading underscores and trailing [`VARIANTS`].
 const STEMS: &str = "\
@@ -19,15 +22,19 @@ const VARIANTS: &str = "\
     32 align array bulk cache caller const exact flags gfp huge large lru mpol node nolock nul order \
     pages percpu phys range recursive slab trace track uc user wc";
 
-fn is_allocator(function: &str) -> bool {
+pub fn is_allocator(function: &str) -> bool {
+    static WORDS: LazyLock<[HashSet<&str>; 2]> =
+        LazyLock::new(|| [STEMS, VARIANTS].map(|list| list.split(' ').collect()));
+
+    let [stems, variants] = &*WORDS;
     let name = function.trim_start_matches(['_', '<']);
     if name.ends_with("_noprof") || name.starts_with("kernel::alloc::") {
         return true;
     }
     let mut name = name.strip_prefix("rust_helper_").unwrap_or(name);
-    while !STEMS.split(' ').any(|stem| stem == name) {
+    while !stems.contains(name) {
         match name.rsplit_once('_') {
-            Some((stem, word)) if VARIANTS.split(' ').any(|variant| variant == word) => name = stem,
+            Some((stem, word)) if variants.contains(word) => name = stem,
             _ => return false,
         }
     }
@@ -38,22 +45,23 @@ fn is_allocator(function: &str) -> bool {
 pub fn skip(frames: &[Frame]) -> &[Frame] {
     let first = frames
         .iter()
-        .position(|frame| !is_allocator(&frame.function()));
+        .position(|frame| !is_allocator(&frame.borrow_function()));
     &frames[first.unwrap_or(frames.len().saturating_sub(1))..]
 }
 
-/// The allocator's functions, together with the detector's list of wrappers.
-#[derive(Default)]
-pub struct Wrappers(Vec<WildMatch>);
-
-impl Wrappers {
-    pub fn parse(list: &str) -> Self {
-        Self(list.split_whitespace().map(WildMatch::new).collect())
-    }
-
-    pub fn contains(&self, function: &str) -> bool {
-        is_allocator(function) || self.0.iter().any(|pattern| pattern.matches(function))
-    }
+/// The callers of a function that hands out new objects and reused ones alike, if these frames are
+/// of one. The place in it tells only which of the two the object was.
+pub fn callers_of_recycler(frames: &[Frame]) -> Option<&[Frame]> {
+    const RECYCLERS: [&str; 4] = [
+        "__alloc_skb",
+        "bio_alloc_bioset",
+        "napi_alloc_skb",
+        "napi_build_skb",
+    ];
+    let (first, callers) = skip(frames).split_first()?;
+    RECYCLERS
+        .contains(&&*first.borrow_function())
+        .then_some(callers)
 }
 
 #[cfg(test)]

@@ -2,9 +2,17 @@
 
 //! Keeps other people's text from being taken for anything else.
 
-use std::fmt::Write;
+use std::fmt::{Display, Write};
+
+fn is_printable(text: &str) -> bool {
+    text.bytes()
+        .fold(true, |all, byte| all & matches!(byte, b' '..=b'~'))
+}
 
 fn escape(text: &str, also: &[char]) -> String {
+    if also.is_empty() && is_printable(text) {
+        return text.into();
+    }
     let mut escaped = String::with_capacity(text.len());
     for c in text.chars() {
         if (c == ' ' || c.is_ascii_graphic() || c.is_alphanumeric()) && !also.contains(&c) {
@@ -21,6 +29,16 @@ fn escape(text: &str, also: &[char]) -> String {
 /// For a terminal: no line breaks, escape codes or changes of direction.
 pub fn line(text: &str) -> String {
     escape(text, &[])
+}
+
+/// Appends what [`line`] makes of `text`.
+pub fn append_line(out: &mut String, text: impl Display) {
+    let start = out.len();
+    let _ = write!(out, "{text}");
+    if !is_printable(&out[start..]) {
+        let raw = out.split_off(start);
+        *out += &line(&raw);
+    }
 }
 
 /// A task's name, in quotes that it cannot close.

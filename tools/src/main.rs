@@ -6,16 +6,26 @@
 //! [`symbols`], are sorted out by [`leaks`] or [`usage`], and are written in some [`mod@format`].
 
 mod allocators;
+mod blame;
+mod btf;
 mod cli;
 mod commands;
 mod detector;
+mod diagnosis;
 mod escape;
 mod format;
+mod growth;
+mod help;
+mod holders;
 mod leaks;
+mod memory;
 mod model;
 mod output;
+mod patterns;
 mod progress;
+mod refs;
 mod saved;
+mod suspects;
 mod symbols;
 mod sys;
 mod trend;

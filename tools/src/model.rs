@@ -2,10 +2,14 @@
 
 //! Objects and their backtraces, whichever source they came from.
 
-use crate::allocators::{self, Wrappers};
+use crate::suspects::Suspects;
+use crate::symbols::BuildIds;
+use crate::{allocators, blame};
+use foldhash::HashMap;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
-use std::collections::HashMap;
-use std::fmt;
+use std::borrow::Cow;
+use std::fmt::{self, Write};
+use std::hash::{BuildHasher, Hash, Hasher};
 use std::iter::Sum;
 use std::ops::AddAssign;
 
@@ -72,23 +76,39 @@ pub struct Frame {
     /// Innermost first. All but the last were inlined.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub source: Vec<Location>,
+    /// The text that it was read from may have lost frames just before this one.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub after_gap: bool,
 }
 
 impl Frame {
     /// The symbol, demangled, or else the address.
     pub fn name(&self) -> String {
+        self.borrow_name().into_owned()
+    }
+
+    fn borrow_name(&self) -> Cow<'_, str> {
         match &self.symbol {
-            Some(symbol) => demangle(symbol),
-            None => self.address.unwrap_or_default().to_string(),
+            Some(symbol) if is_plain(symbol) => symbol.into(),
+            Some(symbol) => demangle(symbol).into(),
+            None => self.address.unwrap_or_default().to_string().into(),
         }
     }
 
     /// The function as its source names it: without `.isra.0`, `.cold` and the like.
     pub fn function(&self) -> String {
+        self.borrow_function().into_owned()
+    }
+
+    /// The same, with no copy if the symbol is just that.
+    pub fn borrow_function(&self) -> Cow<'_, str> {
+        if let Some(symbol) = self.symbol.as_ref().filter(|symbol| is_plain(symbol)) {
+            return symbol.into();
+        }
         let name = self.name();
         match name.split_once('.') {
-            Some((stem, _)) if !stem.is_empty() && !name.contains("::") => stem.to_owned(),
-            _ => name,
+            Some((stem, _)) if !stem.is_empty() && !name.contains("::") => stem.to_owned().into(),
+            _ => name.into(),
         }
     }
 
@@ -116,20 +136,59 @@ impl Frame {
         }
         place
     }
+
+    /// What [`Self::place`] keeps, without a copy.
+    fn key(&self) -> impl Hash + Eq {
+        let rest = self
+            .offset
+            .is_none()
+            .then_some((self.address, &self.source));
+        (
+            &self.symbol,
+            self.offset,
+            self.size,
+            &self.module,
+            self.after_gap,
+            rest,
+        )
+    }
+}
+
+/// Several times as fast as `{:#x}`, and a large report has millions of these.
+fn write_hex(f: &mut fmt::Formatter<'_>, prefix: &str, value: u64) -> fmt::Result {
+    f.write_str(prefix)?;
+    (0..=value.checked_ilog2().unwrap_or(0) / 4)
+        .rev()
+        .try_for_each(|place| {
+            let digit = b"0123456789abcdef"[(value >> (4 * place)) as usize % 16];
+            f.write_char(digit.into())
+        })
 }
 
 /// As the kernel's `%pS`.
 impl fmt::Display for Frame {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.position())?;
+        f.write_str(&self.borrow_name())?;
+        if let Some(offset) = self.offset {
+            write_hex(f, "+0x", offset)?;
+        }
         if let Some(size) = self.size {
-            write!(f, "/{size:#x}")?;
+            write_hex(f, "/0x", size)?;
         }
         if let Some(module) = &self.module {
             write!(f, " [{module}]")?;
         }
         Ok(())
     }
+}
+
+/// Whether a symbol is neither mangled nor has a suffix, as most are.
+fn is_plain(symbol: &str) -> bool {
+    let bytes = symbol.as_bytes();
+    !matches!(
+        bytes,
+        [b'R' | b'Z', ..] | [b'_', b'R' | b'Z', ..] | [b'_', b'_', b'R' | b'Z', ..]
+    ) && !bytes.contains(&b'.')
 }
 
 pub fn demangle(symbol: &str) -> String {
@@ -149,25 +208,11 @@ pub struct Stack {
 impl Stack {
     /// For records that do not say which frame is charged.
     pub fn from_frames(frames: Vec<Frame>) -> Self {
-        let site = allocators::skip(&frames).first().cloned();
-        let mut stack = Self { site, frames };
-        stack.skip_inlined_wrappers(&Wrappers::default());
-        stack
+        let site = blame::BUILT_IN.site(&frames);
+        Self { site, frames }
     }
 
-    /// Makes the site's first location the caller of `kmalloc()`, and not a line of slab.h.
-    pub fn skip_inlined_wrappers(&mut self, wrappers: &Wrappers) {
-        if let Some(Frame { source, .. }) = &mut self.site {
-            let inlined = &source[..source.len().saturating_sub(1)];
-            let count = inlined
-                .iter()
-                .take_while(|at| wrappers.contains(&at.function))
-                .count();
-            source.drain(..count);
-        }
-    }
-
-    fn site_index(&self) -> Option<usize> {
+    pub fn site_index(&self) -> Option<usize> {
         let site = self.site.as_ref()?;
         self.frames.iter().position(|frame| {
             (frame.address, &frame.symbol, frame.offset)
@@ -206,12 +251,24 @@ impl Stack {
 #[derive(Default)]
 pub struct StackTable {
     pub stacks: Vec<Stack>,
-    index: HashMap<Stack, usize>,
+    /// By hash, so that no stack is kept twice.
+    index: HashMap<u64, Vec<usize>>,
 }
 
 impl StackTable {
     pub fn intern(&mut self, stack: Stack) -> usize {
-        *self.index.entry(stack.place()).or_insert_with(|| {
+        let mut hasher = self.index.hasher().build_hasher();
+        for frame in &stack.frames {
+            frame.key().hash(&mut hasher);
+        }
+        let is_same = |&number: &usize| {
+            let known: &Stack = &self.stacks[number];
+            known.site.is_some() == stack.site.is_some()
+                && (known.all_frames().map(Frame::key)).eq(stack.all_frames().map(Frame::key))
+        };
+        let numbers = self.index.entry(hasher.finish()).or_default();
+        numbers.iter().copied().find(is_same).unwrap_or_else(|| {
+            numbers.push(self.stacks.len());
             self.stacks.push(stack);
             self.stacks.len() - 1
         })
@@ -249,12 +306,43 @@ pub struct Object {
     /// The other leaked objects that this one refers to.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub points_to: Vec<Address>,
+    /// Its pointers into modules, but for those that an earlier leak of its backtrace has too.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub points_into: Vec<Clue>,
     /// Further objects of this backtrace, which were counted and not listed.
     #[serde(default, skip_serializing_if = "is_zero")]
     pub unlisted: u64,
     /// The sum of their sizes. Where it is not known, each is taken to be as large as this one.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub unlisted_bytes: Option<u64>,
+}
+
+/// A pointer from a leak into a module.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Clue {
+    /// Its offset in the leak.
+    pub at: u64,
+    #[serde(flatten)]
+    pub target: Frame,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub unloaded: bool,
+}
+
+/// Who answers for an object. Which fields are present depends on `kind`.
+#[derive(Debug, Deserialize)]
+pub struct Owner {
+    pub object: Address,
+    pub kind: String,
+    pub comm: Option<String>,
+    pub pid: Option<i64>,
+    #[serde(default)]
+    pub kernel_thread: bool,
+    pub fd: Option<u64>,
+    pub file: Option<Address>,
+    pub socket: Option<Address>,
+    pub name: Option<String>,
+    pub device: Option<String>,
+    pub inode: Option<u64>,
 }
 
 /// A cache's name, for people.
@@ -293,14 +381,15 @@ impl Object {
     }
 
     pub fn bytes(&self) -> Vec<u8> {
+        let digit = |byte: u8| char::from(byte).to_digit(16);
         (self.data.as_bytes().chunks_exact(2))
-            .map_while(|pair| u8::from_str_radix(std::str::from_utf8(pair).ok()?, 16).ok())
+            .map_while(|pair| Some((digit(pair[0])? * 16 + digit(pair[1])?) as u8))
             .collect()
     }
 }
 
 /// An amount of memory. Sums saturate, since a saved report may claim any size.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Tally {
     pub bytes: u64,
     pub count: u64,
@@ -337,6 +426,16 @@ pub fn plural(count: u64, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
+/// What was amiss in the text that a report was read from.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct Flaws {
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub warnings: Vec<String>,
+    /// What shows that there are leaks which the report lacks.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub missing: Option<String>,
+}
+
 /// What a report is made from.
 #[derive(Debug, Default)]
 pub struct Snapshot {
@@ -345,8 +444,13 @@ pub struct Snapshot {
     pub objects: Vec<Object>,
     /// The kernel's release, if known.
     pub kernel: Option<String>,
-    /// Allocations were sampled, filtered or lost.
+    /// Those that a saved report gives.
+    pub build_ids: BuildIds,
+    /// Allocations were sampled, filtered or lost, or the text is incomplete.
     pub inaccurate: bool,
+    pub flaws: Flaws,
     /// `points_to` was worked out from the objects' first bytes alone.
     pub partial_links: bool,
+    /// If they were looked for.
+    pub suspects: Option<Suspects>,
 }

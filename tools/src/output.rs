@@ -2,10 +2,11 @@
 
 //! Where results go, and in which format.
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use clap::ValueEnum;
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, IsTerminal, Write};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
@@ -22,9 +23,24 @@ pub enum Format {
     Svg,
     /// Prometheus text (.prom)
     Prometheus,
+    /// A heap profile, for pprof (.pprof, .pb.gz)
+    Pprof,
+    /// One self-contained page, from diagnose (.html)
+    Html,
 }
 
 impl Format {
+    /// Those of `report`, `check` and `module`.
+    pub const OF_REPORTS: &[Self] = &[
+        Self::Text,
+        Self::Json,
+        Self::Junit,
+        Self::Folded,
+        Self::Svg,
+        Self::Prometheus,
+        Self::Pprof,
+    ];
+
     fn of(path: &Path) -> Option<Self> {
         Some(
             match path.extension()?.to_str()?.to_ascii_lowercase().as_str() {
@@ -34,6 +50,9 @@ impl Format {
                 "folded" => Self::Folded,
                 "svg" => Self::Svg,
                 "prom" => Self::Prometheus,
+                "pprof" => Self::Pprof,
+                "gz" if path.with_extension("").extension()? == "pb" => Self::Pprof,
+                "html" | "htm" => Self::Html,
                 _ => return None,
             },
         )
@@ -73,12 +92,18 @@ pub struct Output {
 }
 
 impl OutputOptions {
-    pub fn prepare(&self, supported: &[Format]) -> Result<Output> {
+    /// None of the `inputs` can be a destination. `-` among them is standard input.
+    pub fn prepare(&self, supported: &[Format], inputs: &[PathBuf]) -> Result<Output> {
         let mut files = Vec::new();
         for path in &self.output {
+            ensure!(
+                !inputs.iter().any(|input| is_same_file(input, path)),
+                "cannot write {}: it is also an input; give --output another name",
+                path.display()
+            );
             let Some(format) = self.format.or_else(|| Format::of(path)) else {
                 bail!(
-                    "cannot tell the format of {}; end its name in .txt, .json, .xml, .folded, .svg or .prom, or give --format",
+                    "cannot tell the format of {}; end its name in .txt, .json, .xml, .folded, .svg, .prom, .pprof or .html, or give --format",
                     path.display()
                 );
             };
@@ -99,6 +124,10 @@ impl OutputOptions {
                 );
             }
         }
+        ensure!(
+            stdout != Format::Pprof || !io::stdout().is_terminal(),
+            "a pprof profile is not for a terminal; give --output FILE, or redirect it"
+        );
         let colour = match self.color {
             When::Auto => {
                 io::stdout().is_terminal()
@@ -117,29 +146,45 @@ impl OutputOptions {
 
 impl Output {
     /// Calls `render(format, colour)` for each destination. One failure does not stop the others.
-    pub fn emit(&self, render: impl Fn(Format, bool) -> String) -> Result<()> {
+    pub fn emit<T: AsRef<[u8]>>(&self, render: impl Fn(Format, bool) -> T) -> Result<()> {
         let mut result = Ok(());
         for (path, format) in &self.files {
-            let written = replace(path, &render(*format, false));
+            let written = replace(path, render(*format, false).as_ref());
             result =
                 result.and(written.with_context(|| format!("cannot write {}", path.display())));
         }
-        print(&render(self.stdout, self.colour)).and(result)
+        print_bytes(render(self.stdout, self.colour).as_ref()).and(result)
     }
 }
 
 /// Writes to standard output. Returns false if the reader has gone, as `head` does.
 pub fn print(text: &str) -> Result<bool> {
+    print_bytes(text.as_bytes())
+}
+
+fn print_bytes(bytes: &[u8]) -> Result<bool> {
     let mut stdout = io::stdout().lock();
-    match stdout
-        .write_all(text.as_bytes())
-        .and_then(|()| stdout.flush())
-    {
+    match stdout.write_all(bytes).and_then(|()| stdout.flush()) {
         Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(false),
         result => result
             .map(|()| true)
             .context("cannot write to standard output"),
     }
+}
+
+/// By whatever names or links. A terminal or a pipe loses nothing by being both read and written.
+fn is_same_file(input: &Path, output: &Path) -> bool {
+    let identity = |path: &Path| {
+        let metadata = fs::metadata(path).ok().filter(fs::Metadata::is_file)?;
+        Some((metadata.dev(), metadata.ino()))
+    };
+    let is_stdin = input == Path::new("-");
+    identity(if is_stdin {
+        Path::new("/dev/stdin")
+    } else {
+        input
+    })
+    .is_some_and(|input| identity(output) == Some(input))
 }
 
 /// Renaming over a device, a pipe or a link such as /dev/stdout would replace it.
@@ -163,16 +208,16 @@ fn check_writable(path: &Path) -> io::Result<()> {
 }
 
 /// A collector never sees half a file, and a full disk leaves the old one.
-fn replace(path: &Path, text: &str) -> io::Result<()> {
+fn replace(path: &Path, contents: &[u8]) -> io::Result<()> {
     if is_special(path) {
-        return fs::write(path, text);
+        return fs::write(path, contents);
     }
     let (mut file, temporary) = create_beside(path)?;
     let mut finish = || {
         if let Ok(old) = fs::metadata(path) {
             file.set_permissions(old.permissions())?;
         }
-        file.write_all(text.as_bytes())?;
+        file.write_all(contents)?;
         fs::rename(&temporary, path)
     };
     finish().inspect_err(|_| drop(fs::remove_file(&temporary)))

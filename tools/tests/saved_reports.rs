@@ -60,6 +60,44 @@ fn fingerprint_is_fixed_and_ignores_offsets_and_allocator_frames() {
 }
 
 #[test]
+fn new_and_reused_objects_of_one_call_are_one_cause_and_one_known_leak() {
+    let record = |address: u32, frames: &str, call: u32| {
+        format!(
+            "unreferenced object 0xffff8880{address:08x} (size 200):\n  comm \"sh\", pid 1, jiffies 1\n  \
+             backtrace (crc 0):\n{frames}    acme_read+{call:#x}/0x80 [acme]\n"
+        )
+    };
+    let new = record(
+        0x1000,
+        "    kmem_cache_alloc_noprof+0x20/0x400\n    bio_alloc_bioset+0x39a/0x500\n",
+        0x10,
+    );
+    let reused = |address, call| record(address, "    bio_alloc_bioset+0x9/0x500\n", call);
+    let scratch = Scratch::new();
+    let counts = |text: &str| {
+        let report = scratch.report(text, "");
+        (report["leaks"].as_array().unwrap().iter())
+            .map(|group| group["count"].as_u64().unwrap())
+            .collect::<Vec<_>>()
+    };
+    assert_eq!(
+        counts(&(new.clone() + &reused(0x2000, 0x10) + &reused(0x3000, 0x40))),
+        [2, 1]
+    );
+
+    scratch
+        .write("new", &new)
+        .write("reused", reused(0x2000, 0x10));
+    assert_eq!(scratch.run("report reused -b new").status, 0);
+    assert_eq!(scratch.run("report new -b reused").status, 0);
+    scratch.write(
+        "other",
+        reused(0x2000, 0x10).replace("acme_read", "acme_write"),
+    );
+    assert_eq!(scratch.run("report other -b new").status, 1);
+}
+
+#[test]
 fn baseline_fails_only_on_new_leaks() {
     let scratch = Scratch::new();
     assert_eq!(
@@ -247,7 +285,8 @@ fn each_file_gets_the_format_of_its_extension() {
     assert!(read("a.prom").contains("\nkmemleak_leaked_bytes{role=\"direct\"} 48\n"));
     assert!(read("a.svg").contains("<title>widget_probe [widget]: 1056 bytes, 98.5%</title>"));
     for (arguments, message) in [
-        ("report in -o a.html", "give --format"),
+        ("report in -o a.pdf", "give --format"),
+        ("report in -o a.html", "has no html format"),
         ("report in -o no/a.json", "cannot write no/a.json"),
     ] {
         let run = scratch.run(arguments);

@@ -25,6 +25,15 @@
 #define PAGE_FLAGS(page) (*(const unsigned long *)&(page)->flags)
 static_assert(sizeof_field(struct page, flags) == sizeof(long));
 
+/* The low bits of a folio's mapping. */
+#ifdef FOLIO_MAPPING_ANON
+#define MAPPING_FLAGS FOLIO_MAPPING_FLAGS
+#define MAPPING_ANON FOLIO_MAPPING_ANON
+#else
+#define MAPPING_FLAGS PAGE_MAPPING_FLAGS
+#define MAPPING_ANON PAGE_MAPPING_ANON
+#endif
+
 /* Without a type, a large kmalloc() looks like any other compound page. */
 #if HAS_LARGE_KMALLOC_TYPE
 #define is_large_kmalloc_type(type) ((type) == PGTY_large_kmalloc)
@@ -32,17 +41,24 @@ static_assert(sizeof_field(struct page, flags) == sizeof(long));
 #define is_large_kmalloc_type(type) false
 #endif
 
+/* Whether a driver moves the page's contents when it migrates. */
+#if HAS_MOVABLE_OPS_FLAG
+#define has_movable_ops page_has_movable_ops
+#else
+#define has_movable_ops __PageMovable
+#endif
+
 /* Zeroed compound pages for a hook, which cannot wait and may be inside an allocator. */
-static inline struct page *alloc_pages_in_hook(unsigned int order)
+static inline struct page *alloc_pages_in_hook(int node, unsigned int order)
 {
 #ifdef alloc_pages_nolock
-	return alloc_pages_nolock(0, NUMA_NO_NODE, order);
+	return alloc_pages_nolock(0, node, order);
 #else
 	/*
 	 * Here every event comes from code that may call the page allocator itself, and that holds
 	 * none of its locks. It may hold the scheduler's, so kswapd must not be woken.
 	 */
-	return in_nmi() ? NULL : alloc_pages(__GFP_ZERO | __GFP_COMP | __GFP_NOMEMALLOC | __GFP_NOWARN, order);
+	return in_nmi() ? NULL : alloc_pages_node(node, __GFP_ZERO | __GFP_COMP | __GFP_NOMEMALLOC | __GFP_NOWARN, order);
 #endif
 }
 
@@ -74,6 +90,25 @@ static inline struct page *alloc_pages_in_hook(unsigned int order)
 #define HAS_KFREE_RCU_NOLOCK 0
 #endif
 
+#ifdef alloc_contig_frozen_range
+#define HAS_CONTIG_FROZEN_RANGE 1
+#else
+#define HAS_CONTIG_FROZEN_RANGE 0
+#endif
+
+#ifdef kmalloc_nolock
+#define HAS_KMALLOC_NOLOCK 1
+#else
+#define HAS_KMALLOC_NOLOCK 0
+#endif
+
+/* Whether kmalloc_nolock_noprof() is a macro, for a function with an underscore before its name. */
+#ifdef kmalloc_nolock_noprof
+#define HAS_KMALLOC_TOKENS 1
+#else
+#define HAS_KMALLOC_TOKENS 0
+#endif
+
 /* Function probes */
 
 #if HAS_FPROBE_FTRACE_REGS
@@ -91,10 +126,19 @@ typedef struct pt_regs probe_regs;
 #endif
 
 /* Where calls in progress share a pool: vmalloc() sleeps, so the default of two a CPU is too few. */
+#define POOLED_CALLS (256 + 2 * num_possible_cpus())
+
+/* Whether kretprobes offer a pool, where fprobes have none. */
+#if !HAS_FPROBE_POOL && defined(CONFIG_KRETPROBE_ON_RETHOOK) && defined(CONFIG_KPROBES_ON_FTRACE)
+#define HAS_KRETPROBE_POOL 1
+#else
+#define HAS_KRETPROBE_POOL 0
+#endif
+
 static inline void allow_sleeping_calls(struct fprobe *probe)
 {
 #if HAS_FPROBE_POOL
-	probe->nr_maxactive = 256 + 2 * num_possible_cpus();
+	probe->nr_maxactive = POOLED_CALLS;
 #endif
 }
 
@@ -110,6 +154,13 @@ static inline void allow_sleeping_calls(struct fprobe *probe)
 #define NET_DEFERRED_LINK offsetof(struct net, defer_free_list)
 #else
 #define NET_DEFERRED_LINK 0
+#endif
+
+/* Where a page_pool lists the pages that it has mapped for DMA, or 0. */
+#if HAS_POOL_MAPPING_LIST
+#define POOL_MAPPING_LIST offsetof(struct page_pool, dma_mapped)
+#else
+#define POOL_MAPPING_LIST 0
 #endif
 
 #if HAS_GPL_SYMBOL_TABLE

@@ -23,6 +23,15 @@ struct fprobe probe = { .nr_maxactive = 1 };
 int type = PGTY_large_kmalloc;
 #endif
 
+#ifdef ASK_MOVABLE_OPS_FLAG
+void *function = page_has_movable_ops;
+#endif
+
+#ifdef ASK_SKB_CACHE_BULK
+#include <linux/skbuff.h>
+void *function = napi_skb_cache_get_bulk;
+#endif
+
 #ifdef ASK_SORT_NONATOMIC
 void *function = sort_r_nonatomic;
 #endif
@@ -38,6 +47,11 @@ int offset = offsetof(struct module, num_gpl_syms);
 #ifdef ASK_DEFERRED_NET_FREE
 #include <net/net_namespace.h>
 int offset = offsetof(struct net, defer_free_list);
+#endif
+
+#ifdef ASK_POOL_MAPPING_LIST
+#include <net/page_pool/types.h>
+int offset = offsetof(struct page_pool, dma_mapped);
 #endif
 
 #ifdef ASK_PCPU_HOT

@@ -15,7 +15,10 @@ use kernel::rbtree::Cursor as CursorMut;
 use kernel::rbtree::CursorMut;
 use kernel::rbtree::RBTree;
 
-use super::constants::{HAS_KFREE_RCU_NOLOCK, HAS_VREALLOC_NODE_ALIGN};
+use super::constants::{
+    HAS_CONTIG_FROZEN_RANGE, HAS_KFREE_RCU_NOLOCK, HAS_KMALLOC_NOLOCK, HAS_KMALLOC_TOKENS,
+    HAS_VREALLOC_NODE_ALIGN,
+};
 use super::layout::*;
 use super::read::peek;
 use crate::engine::ranges::Span;
@@ -42,6 +45,26 @@ pub(crate) const VREALLOC: &CStr = match HAS_VREALLOC_NODE_ALIGN {
 pub(crate) const KFREE_RCU_NOLOCK: Option<&CStr> = match HAS_KFREE_RCU_NOLOCK {
     0 => None,
     _ => Some(c"kfree_call_rcu_nolock"),
+};
+
+/// The function behind `kmalloc_nolock`.
+pub(crate) const KMALLOC_NOLOCK: Option<&CStr> = match (HAS_KMALLOC_NOLOCK, HAS_KMALLOC_TOKENS) {
+    (0, _) => None,
+    (_, 0) => Some(c"kmalloc_nolock_noprof"),
+    _ => Some(c"_kmalloc_nolock_noprof"),
+};
+
+/// The function that every allocation of a range of frames ends in, CMA's included.
+pub(crate) const ALLOC_CONTIG_RANGE: Option<&CStr> = match HAS_CONTIG_FROZEN_RANGE {
+    _ if !cfg!(CONFIG_CONTIG_ALLOC) => None,
+    0 => Some(c"alloc_contig_range_noprof"),
+    _ => Some(c"alloc_contig_frozen_range_noprof"),
+};
+
+/// The function that hands out many spare `sk_buff`s at once.
+pub(crate) const SKB_CACHE_BULK: Option<&CStr> = match cfg!(HAS_SKB_CACHE_BULK) {
+    false => None,
+    true => Some(c"napi_skb_cache_get_bulk"),
 };
 
 const _: () = assert!(

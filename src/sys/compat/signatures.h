@@ -3,7 +3,9 @@
 #ifndef KML_SIGNATURES_H
 #define KML_SIGNATURES_H
 
+#include <linux/bio.h>
 #include <linux/migrate.h>
+#include <linux/skbuff.h>
 #include <trace/events/kmem.h>
 #include <trace/events/percpu.h>
 
@@ -53,6 +55,21 @@ EXPECT(vrealloc_noprof, void *, const void *, size_t, gfp_t);
 EXPECT(alloc_pages_bulk_noprof, unsigned long, gfp_t, int, nodemask_t *, int, PAGES_BULK_LAST_ARGUMENTS);
 #ifdef CONFIG_MIGRATION
 EXPECT(folio_migrate_flags, void, struct folio *, struct folio *);
+EXPECT(alloc_migration_target, struct folio *, struct folio *, unsigned long);
+/* compaction_alloc() is static, and has this type. */
+EXPECT(new_folio_t, struct folio *, struct folio *, unsigned long);
+#endif
+#if HAS_CONTIG_FROZEN_RANGE
+EXPECT(alloc_contig_frozen_range_noprof, int, unsigned long, unsigned long, unsigned int, gfp_t);
+#elif defined(CONFIG_CONTIG_ALLOC)
+EXPECT(alloc_contig_range_noprof, int, unsigned long, unsigned long, unsigned int, gfp_t);
+#endif
+
+/* For ../../hooks/spares.rs */
+EXPECT(bio_alloc_bioset, struct bio *, struct block_device *, unsigned short, blk_opf_t, gfp_t, struct bio_set *);
+EXPECT(__alloc_skb, struct sk_buff *, unsigned int, gfp_t, int, int);
+#if HAS_SKB_CACHE_BULK
+EXPECT(napi_skb_cache_get_bulk, u32, void **, u32);
 #endif
 
 #endif /* KML_SIGNATURES_H */

@@ -8,12 +8,12 @@
 #include <linux/pid_namespace.h>
 #include <linux/random.h>
 #include <linux/ratelimit.h>
-#include <linux/sched/isolation.h>
 #include <linux/sched/signal.h>
 #include <linux/smp.h>
 #include <asm/irq_regs.h>
 
 #include "glue.h"
+#include "isolation.h"
 #include "machine.h"
 
 unsigned long kml_irq_save(void)
@@ -27,6 +27,11 @@ unsigned long kml_irq_save(void)
 void kml_irq_restore(unsigned long flags)
 {
 	local_irq_restore(flags);
+}
+
+bool kml_irqs_off(void)
+{
+	return irqs_disabled();
 }
 
 static DEFINE_RAW_SPINLOCK(lock);
@@ -55,6 +60,11 @@ unsigned int kml_next_possible_cpu(unsigned int from)
 unsigned long kml_cpu_offset(unsigned int cpu)
 {
 	return per_cpu_offset(cpu);
+}
+
+unsigned int kml_memory_node(void)
+{
+	return numa_mem_id();
 }
 
 unsigned int kml_cpu_count(void)
@@ -91,12 +101,6 @@ bool kml_interrupted(void)
 bool kml_is_kthread(void)
 {
 	return current->flags & PF_KTHREAD;
-}
-
-static bool is_isolated(int cpu)
-{
-	guard(rcu)();
-	return cpu_is_isolated(cpu) || tick_nohz_full_cpu(cpu);
 }
 
 static bool is_in_user_mode(int cpu)
@@ -170,6 +174,9 @@ bool kml_next_task(int from_pid, struct kml_task *task)
 		}
 		task->is_kernel_thread = READ_ONCE(found->flags) & PF_KTHREAD;
 		task->is_interruptible = READ_ONCE(found->__state) == TASK_INTERRUPTIBLE;
+#ifdef CONFIG_FUNCTION_GRAPH_TRACER
+		task->has_shadow_stack = READ_ONCE(found->ret_stack);
+#endif
 		task->stack = (unsigned long)READ_ONCE(found->stack);
 		task->sp = saved_sp(found);
 		strscpy(task->comm, found->comm);

@@ -89,14 +89,19 @@ bool kml_zeroes_on_alloc(void)
 	return want_init_on_alloc(0) || want_init_on_free();
 }
 
-unsigned long kml_alloc_block(unsigned int order, bool may_sleep)
+bool kml_node_has_memory(unsigned int node)
 {
-	struct page *page;
+	return node < nr_node_ids && node_state(node, N_NORMAL_MEMORY);
+}
 
-	if (may_sleep)
-		page = alloc_pages(GFP_KERNEL | __GFP_ZERO | __GFP_COMP | __GFP_NORETRY | __GFP_NOWARN, order);
-	else
-		page = alloc_pages_in_hook(order);
+unsigned long kml_alloc_block(unsigned int order, unsigned int node, enum kml_effort effort)
+{
+	gfp_t flags = GFP_KERNEL | __GFP_ZERO | __GFP_COMP | __GFP_NOWARN |
+		      (effort == KML_EFFORT_FULL ? __GFP_RETRY_MAYFAIL : __GFP_NORETRY);
+	int nid = node < nr_node_ids && node_online(node) ? node : NUMA_NO_NODE;
+	struct page *page = effort == KML_EFFORT_NONE ? alloc_pages_in_hook(nid, order) :
+							alloc_pages_node(nid, flags, order);
+
 	if (!page)
 		return 0;
 	set_page_private(page, PRIVATE_MARK);
@@ -173,6 +178,11 @@ void *kml_plug(unsigned long cache)
 void kml_unplug(void *plug)
 {
 	kfree(plug);
+}
+
+bool kml_has_movable_ops(unsigned long page)
+{
+	return has_movable_ops((struct page *)page);
 }
 
 /* Returns 0 without a block layer. */

@@ -47,9 +47,13 @@ static int module_event(struct notifier_block *block, unsigned long state, void 
 static int memory_event(struct notifier_block *block, unsigned long state, void *data)
 {
 	struct kml_watcher *watcher = container_of(block, struct kml_watcher, memory);
+	const struct memory_notify *change = data;
+	struct kml_frames frames = { change->start_pfn, change->nr_pages };
 
 	if (state == MEM_ONLINE)
-		watcher->notify(watcher->data, KML_MEMORY_ONLINE, NULL);
+		watcher->notify(watcher->data, KML_MEMORY_ONLINE, &frames);
+	else if (state == MEM_OFFLINE)
+		watcher->notify(watcher->data, KML_MEMORY_OFFLINE, &frames);
 	return NOTIFY_DONE;
 }
 

@@ -70,6 +70,38 @@ long kml_sift_ordinary(void *to, unsigned long from, unsigned long words, unsign
 	return is_ordinary(from) ? sift(to, from, words, least, from) : KML_READ_DECLINED;
 }
 
+/*
+ * Sifts the last of @objects, up to a page's worth, for as long as each is whole words within an
+ * ordinary page. Returns zero, or why the next one could not be read. A part of that may be kept.
+ */
+long kml_sift_many(void *to, const struct kml_span *objects, unsigned long count, unsigned long least,
+		   struct kml_batch *batch)
+{
+	const struct kml_span *object = objects + count;
+	unsigned long room = PAGE_SIZE, checked = ULONG_MAX;
+	void *next = to;
+	long result = 0;
+
+	guard(preempt)();
+	for (; object != objects; object--) {
+		unsigned long start = object[-1].start, end = object[-1].end, size = end - start;
+
+		if (unlikely((start | end) % sizeof(long) || size > room || (start ^ (end - 1)) >= PAGE_SIZE))
+			break;
+		if (unlikely(start >> PAGE_SHIFT != checked)) {
+			if (!is_ordinary(start))
+				break;
+			checked = start >> PAGE_SHIFT;
+		}
+		result = sift_to(&next, end, size / sizeof(long), least, end);
+		if (unlikely(result))
+			break;
+		room -= size;
+	}
+	*batch = (struct kml_batch){ objects + count - object, PAGE_SIZE - room, (unsigned long)(next - to) / 16 };
+	return result;
+}
+
 static unsigned int type_facts(const struct page *page)
 {
 	if (!page_has_type(page))
@@ -82,6 +114,8 @@ static unsigned int type_facts(const struct page *page)
 		return KML_PAGE_TYPED | KML_PAGE_BUDDY;
 	case PGTY_slab:
 		return KML_PAGE_TYPED | KML_PAGE_SLAB;
+	case PGTY_table:
+		return KML_PAGE_TYPED | KML_PAGE_TABLE;
 	case PGTY_offline:
 	case PGTY_unaccepted:
 		return KML_PAGE_TYPED | KML_PAGE_OFFLINE;
@@ -93,7 +127,8 @@ static unsigned int type_facts(const struct page *page)
 /* The page may change at any time, so all facts are taken from one copy. */
 long kml_page(unsigned long pfn, struct kml_page *out)
 {
-	struct page *live, *page = (struct page *)out->words, second;
+	struct page *live, *page = (struct page *)out->words;
+	struct page second __uninitialized;
 	long result;
 	unsigned long flags;
 	unsigned int facts;
@@ -141,6 +176,14 @@ long kml_page(unsigned long pfn, struct kml_page *out)
 	else
 		out->order = 0;
 	return 0;
+}
+
+unsigned int kml_page_node(const struct kml_page *page)
+{
+	const struct page *copy = (const struct page *)page->words;
+
+	/* page_to_nid() would take a descriptor that is not set up yet for a bug. */
+	return PAGE_FLAGS(copy) == ULONG_MAX ? numa_mem_id() : page_to_nid(copy);
 }
 
 static int memory_event(struct notifier_block *block, unsigned long state, void *data)

@@ -83,11 +83,12 @@ static void help(struct work_struct *work)
 
 /*
  * Runs once, on any CPU if @cpu is negative, and otherwise on one that has been online. Its lockdep
- * class is not the workers', which take locks that its caller holds.
+ * class is not the workers', which take locks that its caller holds. It has a page, since the worker
+ * may keep its address, and that would hide the next object in a slot of kmalloc().
  */
 struct kml_helper *kml_helper_start(int cpu, kml_work_fn run, void *data)
 {
-	struct kml_helper *helper = kzalloc(sizeof(*helper), GFP_NOWAIT);
+	struct kml_helper *helper = (void *)get_zeroed_page(GFP_NOWAIT);
 
 	if (helper) {
 		helper->run = run;
@@ -104,5 +105,5 @@ struct kml_helper *kml_helper_start(int cpu, kml_work_fn run, void *data)
 void kml_helper_end(struct kml_helper *helper)
 {
 	cancel_work_sync(&helper->work);
-	kfree(helper);
+	free_page((unsigned long)helper);
 }

@@ -22,6 +22,8 @@ fn each_request_parses_whatever_the_white_space() {
         ("mark", Request::Mark),
         ("canary", Request::Canary),
         ("plug", Request::Plug),
+        ("older", Request::Older),
+        ("pages since=7", Request::Pages(filter("since=7"))),
         ("check since=7", Request::Check(filter("since=7"))),
         ("audit", Request::Audit(Filter::default())),
         ("usage min_size=8", Request::Usage(filter("min_size=8"))),
@@ -29,6 +31,10 @@ fn each_request_parses_whatever_the_white_space() {
         (
             "why 0xffff888000001000",
             Request::Why(0xffff_8880_0000_1000),
+        ),
+        (
+            "samples 3 min_size=8",
+            Request::Samples(3, filter("min_size=8")),
         ),
         ("module snd-dummy", Request::Module(b"snd-dummy")),
     ] {
@@ -38,6 +44,14 @@ fn each_request_parses_whatever_the_white_space() {
             Ok(request)
         );
     }
+}
+
+#[test]
+fn holders_takes_several_addresses() {
+    let Ok(Request::Holders(subjects)) = parse("holders 0x10 7\n") else {
+        panic!("refused");
+    };
+    assert_eq!(subjects.addresses(), [0x10, 7]);
 }
 
 #[test]
@@ -64,6 +78,10 @@ fn a_bad_request_is_refused_with_its_cause() {
         ("module a b", Fault::Unknown),
         ("why 1 2", Fault::Unknown),
         ("usage size=1", Fault::Unknown),
+        ("holders 1 2 3 4 5 6 7 8 9 10 11 12 13", Fault::Unknown),
+        ("holders", Fault::NotANumber),
+        ("holders 1 x", Fault::NotANumber),
+        ("samples min_size=8", Fault::NotANumber),
         ("why", Fault::NotANumber),
         ("usage min_size", Fault::NotANumber),
         ("usage min_size=1=2", Fault::NotANumber),

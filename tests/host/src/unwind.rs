@@ -9,17 +9,18 @@ use std::collections::BTreeMap;
 use fastrand::Rng;
 
 use crate::engine::backtrace::{Ip, MAX_DEPTH};
+use crate::engine::paths::Trail;
 use crate::engine::ranges::Span;
 use crate::engine::unwind::{follow_links, Bench, Frame, Rule, Rules, Stack, Unsure, Walk};
 use crate::engine::WORD;
 use crate::seeds::{for_each_seed, one_in};
 
-const TEXT: usize = 0xffff_ffff_8100_0000;
+pub const TEXT: usize = 0xffff_ffff_8100_0000;
 const STACK_TOP: usize = 0xffff_c900_0010_0000;
 
 /// How a function has laid its frame out. Sizes are in words, the return address included.
 #[derive(Clone, Copy, Debug)]
-enum Layout {
+pub enum Layout {
     /// It leaves `bp` alone.
     Plain { size: usize },
     /// It has saved `bp` so far below its caller's `sp`, and uses the register for data.
@@ -31,7 +32,7 @@ enum Layout {
 }
 
 impl Layout {
-    fn random(rng: &mut Rng) -> Self {
+    pub fn random(rng: &mut Rng) -> Self {
         let size = if one_in(rng, 8) {
             rng.usize(2..1000)
         } else {
@@ -87,12 +88,12 @@ fn infer(step: impl Fn(Frame, &dyn Fn(usize) -> usize) -> Frame) -> Rule {
 }
 
 /// A stack, and the code that is on it. Only return addresses and saved registers can be read.
-struct Calls {
+pub struct Calls {
     words: BTreeMap<usize, usize>,
-    rules: BTreeMap<usize, Rule>,
+    pub rules: BTreeMap<usize, Rule>,
     /// Innermost first.
     ips: Vec<usize>,
-    frame: Frame,
+    pub frame: Frame,
 }
 
 impl Stack for Calls {
@@ -103,7 +104,7 @@ impl Stack for Calls {
 
 impl Calls {
     /// In an outermost function with this rule.
-    fn new(rule: Rule) -> Self {
+    pub fn new(rule: Rule) -> Self {
         Self {
             words: BTreeMap::new(),
             rules: [(TEXT, rule)].into(),
@@ -134,46 +135,63 @@ impl Calls {
         mark: fn(Rule) -> Rule,
     ) -> Self {
         for _ in 0..count {
-            let (layout, Frame { ip, sp, bp }) = (layout(rng), self.frame);
-            self.words.insert(sp - WORD, ip);
-            let (size, bp) = match layout {
-                Layout::Plain { size } => (size, bp),
-                Layout::SavesBp { size, below } => {
-                    self.words.insert(sp - below * WORD, bp);
-                    (size, rng.usize(..))
-                }
-                Layout::Realigned { below } => {
-                    let gap = rng.usize(3..10);
-                    self.words.insert(sp - gap * WORD, bp);
-                    self.words.insert(sp - (gap + below) * WORD, sp);
-                    (gap + below + rng.usize(..20), sp - gap * WORD)
-                }
-                Layout::Framed => {
-                    self.words.insert(sp - 2 * WORD, bp);
-                    (rng.usize(2..100), sp - 2 * WORD)
-                }
-            };
-            self.frame = Frame {
-                ip: ip + 5,
-                sp: sp - size * WORD,
-                bp,
-            };
-            self.rules.insert(self.frame.ip, mark(layout.rule()));
-            self.ips.insert(0, self.frame.ip);
+            let layout = layout(rng);
+            self.enter(rng, layout, self.frame.ip + 5, mark);
         }
         self
     }
 
+    /// Calls a function, and runs it up to `at`.
+    pub fn enter(&mut self, rng: &mut Rng, layout: Layout, at: usize, mark: fn(Rule) -> Rule) {
+        let Frame { ip, sp, bp } = self.frame;
+        self.words.insert(sp - WORD, ip);
+        let (size, bp) = match layout {
+            Layout::Plain { size } => (size, bp),
+            Layout::SavesBp { size, below } => {
+                self.words.insert(sp - below * WORD, bp);
+                (size, rng.usize(..))
+            }
+            Layout::Realigned { below } => {
+                let gap = rng.usize(3..10);
+                self.words.insert(sp - gap * WORD, bp);
+                self.words.insert(sp - (gap + below) * WORD, sp);
+                (gap + below + rng.usize(..20), sp - gap * WORD)
+            }
+            Layout::Framed => {
+                self.words.insert(sp - 2 * WORD, bp);
+                (rng.usize(2..100), sp - 2 * WORD)
+            }
+        };
+        self.frame = Frame {
+            ip: at,
+            sp: sp - size * WORD,
+            bp,
+        };
+        (self.rules.entry(at)).or_insert_with(|| mark(layout.rule()));
+        self.ips.insert(0, self.frame.ip);
+    }
+
     fn linked_backtrace(&self, depth: usize) -> Result<Vec<usize>, Unsure> {
         let mut frames = vec![Ip(0); depth];
-        follow_links(self.frame, &|ip| self.rules[&ip], self, &mut frames)?;
+        follow_links(
+            self.frame,
+            &|ip| self.rules[&ip],
+            self,
+            &mut frames,
+            &mut Trail::new(Ip(0)),
+        )?;
         frames.retain(|&ip| ip != Ip(0));
         Ok(frames.iter().map(|ip| ip.address()).collect())
     }
 
     fn backtrace(&self, depth: usize) -> Result<Vec<usize>, Unsure> {
         let mut frames = vec![Ip(0); depth];
-        Walk::new(self.frame).collect(&|ip| self.rules[&ip], self, &mut frames)?;
+        Walk::new(self.frame).collect(
+            &|ip| self.rules[&ip],
+            self,
+            &mut frames,
+            &mut Trail::new(Ip(0)),
+        )?;
         Ok(frames
             .iter()
             .map(|ip| ip.address())

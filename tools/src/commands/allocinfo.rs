@@ -5,7 +5,7 @@
 use crate::detector::{self, Detector};
 use crate::format::folded::{self, Profile};
 use crate::format::text::{self, Style};
-use crate::format::{flamegraph, json, prometheus, put};
+use crate::format::{flamegraph, json, pprof, prometheus, put};
 use crate::model::Frame;
 use crate::output::{Format, OutputOptions};
 use crate::symbols::SymbolOptions;
@@ -13,6 +13,8 @@ use crate::usage::{self, Grouping, Order, Row};
 use crate::{escape, progress};
 use anyhow::Result;
 use serde::Serialize;
+
+const TITLE: &str = "Live kernel memory";
 
 #[derive(clap::Args)]
 #[group(skip)]
@@ -117,6 +119,18 @@ impl Table {
         profile
     }
 
+    fn pprof(&self) -> Vec<u8> {
+        let mut profile = pprof::Profile::new(TITLE);
+        for row in &self.rows {
+            let stack = row.stack.as_ref().filter(|_| self.by == Grouping::Stack);
+            let id = stack.map(crate::leaks::fingerprint);
+            let labels = id.as_deref().map(|id| ("id", id));
+            let name = row.name.as_deref().unwrap_or(folded::NO_BACKTRACE);
+            profile.add(row.stack.as_ref(), name, row.live, labels.as_slice());
+        }
+        profile.render()
+    }
+
     fn labels(&self, row: &Row) -> prometheus::Labels {
         let site = site(row);
         let mut labels = match (self.by, row.name.clone()) {
@@ -167,13 +181,17 @@ impl Table {
 }
 
 pub fn run(options: &Options) -> Result<()> {
-    let output = options.output.prepare(&[
-        Format::Text,
-        Format::Json,
-        Format::Folded,
-        Format::Svg,
-        Format::Prometheus,
-    ])?;
+    let output = options.output.prepare(
+        &[
+            Format::Text,
+            Format::Json,
+            Format::Folded,
+            Format::Svg,
+            Format::Prometheus,
+            Format::Pprof,
+        ],
+        &options.symbols.debug_info,
+    )?;
     let detector = Detector::open()?;
     let mut symbolizer = options.symbols.for_running(&detector)?;
     let mut session = detector.session()?;
@@ -199,16 +217,14 @@ pub fn run(options: &Options) -> Result<()> {
         rows,
     };
     output.emit(|format, colour| match format {
-        Format::Json => json::document("kmemleakctl-allocinfo", &table),
-        Format::Folded => table.profile().render(),
-        Format::Svg => flamegraph::render(&table.profile(), "Live kernel memory"),
-        Format::Prometheus => table.prometheus(),
-        Format::Text | Format::Junit => table.text(
-            options.peak,
-            Style {
-                colour,
-                verbose: false,
-            },
-        ),
+        Format::Json => json::document("kmemleakctl-allocinfo", &table).into(),
+        Format::Folded => table.profile().render().into(),
+        Format::Svg => flamegraph::render(&table.profile(), TITLE).into(),
+        Format::Prometheus => table.prometheus().into(),
+        Format::Pprof => table.pprof(),
+        Format::Text | Format::Junit | Format::Html => {
+            let verbose = false;
+            table.text(options.peak, Style { colour, verbose }).into()
+        }
     })
 }

@@ -2,12 +2,13 @@
 
 //! `kmemleakctl check`.
 
-use super::report::ReportOptions;
+use super::report::{ReportOptions, ensure_pages_are_tracked};
 use super::why;
 use crate::detector::{self, Answer, Detector, Session};
 use crate::leaks::Report;
 use crate::model::{Address, Snapshot};
 use crate::output::Format;
+use crate::suspects::{self, Wanted};
 use crate::{Outcome, progress};
 use anyhow::{Context, Result, bail};
 use std::ffi::OsString;
@@ -19,6 +20,9 @@ pub struct Options {
     /// The command and its arguments
     #[arg(required = true, trailing_var_arg = true, value_hint = clap::ValueHint::CommandWithArguments)]
     command: Vec<OsString>,
+    /// Also fail on pages that it allocated, and that nothing refers to
+    #[arg(long)]
+    pages: bool,
     #[command(flatten)]
     common: ReportOptions,
 }
@@ -112,16 +116,30 @@ fn audit(
 }
 
 /// Runs the command under watch. Reasons to doubt a clean result go into `doubts`.
-fn watch(detector: &Detector, run: impl FnOnce(), doubts: &mut Vec<String>) -> Result<Snapshot> {
+fn watch(
+    detector: &Detector,
+    pages: bool,
+    run: impl FnOnce(),
+    doubts: &mut Vec<String>,
+) -> Result<Snapshot> {
     ensure_tracking_everything(detector)?;
     let mut session = detector.session()?;
     if let Err(error) = progress::during("looking for stale pointers", || session.ask("plug")) {
         progress::warning(&format!("stale pointers may hide leaks: {error:#}"));
     }
     let before = detector.stats()?;
+    pages
+        .then(|| ensure_pages_are_tracked(&before))
+        .transpose()?;
     let since = session.since_now()?;
     run();
     let (answer, miss) = audit(detector, &mut session, &since).context("cannot tell")?;
+    let wanted = Wanted {
+        pages,
+        older: false,
+    };
+    let suspects = pages.then(|| suspects::find(&mut session, wanted, &since));
+    let suspects = suspects.transpose().context("cannot tell")?;
 
     doubts.extend(miss.map(|why| format!("cannot tell: the detector missed a canary leak, {why}")));
     let filtered = ensure_tracking_everything(detector).err();
@@ -132,6 +150,12 @@ fn watch(detector: &Detector, run: impl FnOnce(), doubts: &mut Vec<String>) -> R
         progress::warning(
             "accounting is off (vm.mem_profiling), so pages and mappings that a module left behind go unseen",
         );
+    }
+    // The kernel's BPF makes such allocations all the time, so they are no reason for doubt.
+    if let Some(rise) = after.rise_since(&before, "uncounted") {
+        progress::warning(&format!(
+            "some allocations, such as those of kmalloc_nolock, are never tracked (uncounted rose by {rise}), so their leaks go unseen"
+        ));
     }
     let losses = after.losses_since(&before);
     for &(counter, rise) in &losses {
@@ -149,6 +173,7 @@ fn watch(detector: &Detector, run: impl FnOnce(), doubts: &mut Vec<String>) -> R
     // Losses from before the command do not bear on it.
     Ok(Snapshot {
         inaccurate: is_filtered || !losses.is_empty(),
+        suspects,
         ..answer.into_snapshot()
     })
 }
@@ -161,6 +186,7 @@ pub fn run(options: &Options) -> Result<Outcome> {
         let mut symbolizer = options.common.symbols.for_running(&detector)?;
         let snapshot = watch(
             &detector,
+            options.pages,
             || failure = run_command(&options.command, stdout_is_taken),
             &mut doubts,
         )?;

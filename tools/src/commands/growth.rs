@@ -2,18 +2,21 @@
 
 //! `kmemleakctl growth`.
 
-use crate::detector::{self, Detector, Session};
+use crate::detector::{self, Detector};
 use crate::format::text::{self, Style};
 use crate::format::{json, put};
-use crate::leaks::fingerprint;
-use crate::model::{Stack, StackTable, Tally};
+use crate::growth::{Cause, Rising, Samples, fold};
+use crate::model::plural;
 use crate::output::{Format, OutputOptions};
 use crate::symbols::SymbolOptions;
-use crate::trend::{MIN_SAMPLES, growth_rate};
-use crate::{cli, progress, sys};
+use crate::trend::MIN_SAMPLES;
+use crate::{cli, escape, progress, sys};
 use anyhow::{Result, ensure};
 use serde::Serialize;
 use std::time::{Duration, Instant};
+
+/// How many of a finding's other stacks the text shows.
+const OTHERS: usize = 3;
 
 #[derive(clap::Args)]
 #[group(skip)]
@@ -24,7 +27,7 @@ pub struct Options {
     /// How many samples to take, from 8 to 1000
     #[arg(default_value_t = 13, value_parser = clap::value_parser!(u32).range(i64::from(MIN_SAMPLES)..=1000))]
     count: u32,
-    /// Show this many stacks
+    /// Show this many findings
     #[arg(short = 'T', long, value_name = "N", default_value_t = 10)]
     top: usize,
     #[command(flatten)]
@@ -33,133 +36,103 @@ pub struct Options {
     symbols: SymbolOptions,
 }
 
-#[derive(Default)]
-struct Samples {
-    times: Vec<f64>,
-    table: StackTable,
-    /// For each sample, the live memory of each stack that was known by then.
-    live: Vec<Vec<Tally>>,
-    inaccurate: bool,
-}
-
-impl Samples {
-    fn take(&mut self, session: &mut Session<'_>, start: Instant) -> Result<()> {
-        self.times.push(start.elapsed().as_secs_f64());
-        let answer = session.ask("usage")?;
-        let numbers: Vec<_> = answer
-            .stacks
-            .into_iter()
-            .map(|stack| self.table.intern(stack))
-            .collect();
-        let mut live = vec![Tally::default(); self.table.stacks.len()];
-        answer
-            .usage
-            .iter()
-            .for_each(|usage| live[numbers[usage.stack]] += usage.tally());
-        self.live.push(live);
-        self.inaccurate |= !answer.accurate;
-        Ok(())
-    }
-
-    fn growing(&self) -> Vec<Growing> {
-        let judge = |(number, stack): (usize, &Stack)| {
-            let of = |live: &Vec<Tally>| live.get(number).copied().unwrap_or_default();
-            let samples: Vec<_> = self.live.iter().map(|live| of(live).bytes).collect();
-            Some(Growing {
-                bytes_per_second: growth_rate(&self.times, &samples)?,
-                fingerprint: fingerprint(stack),
-                live: of(self.live.last()?),
-                samples,
-                stack: stack.clone(),
-            })
-        };
-        let mut growing: Vec<_> = self
-            .table
-            .stacks
-            .iter()
-            .enumerate()
-            .filter_map(judge)
-            .collect();
-        growing.sort_by(|a, b| b.bytes_per_second.total_cmp(&a.bytes_per_second));
-        growing
-    }
-}
-
-#[derive(Serialize)]
-struct Growing {
-    fingerprint: String,
-    bytes_per_second: f64,
-    #[serde(flatten)]
-    live: Tally,
-    samples: Vec<u64>,
-    #[serde(flatten)]
-    stack: Stack,
-}
-
 #[derive(Serialize)]
 struct Ranking {
     kernel: Option<String>,
     accurate: bool,
     times: Vec<f64>,
-    growing: Vec<Growing>,
+    growing: Vec<Rising>,
+    findings: Vec<Cause>,
+    /// The closing lines of the text, which count what `--top` leaves out too.
+    #[serde(skip)]
+    summary: String,
 }
 
-fn render(ranking: &Ranking, found: usize, watched: usize, style: Style) -> String {
-    let mut out = String::new();
-    for entry in &ranking.growing {
-        let rate = entry.bytes_per_second;
-        let headline = format!(
-            "Growing by {rate:.*} bytes/s",
-            if rate < 10.0 { 2 } else { 0 }
-        );
-        put!(
-            out,
-            "{}, from {} bytes to {}",
-            style.bold(&headline),
-            entry.samples[0],
-            entry.live
-        );
-        put!(
-            out,
-            "  allocated  at {}",
-            style.bold(&text::site(&entry.stack))
-        );
-        text::frames(&mut out, "    ", entry.stack.callers(), style);
-        put!(out);
+fn rate(bytes_per_second: f64) -> String {
+    let decimals = if bytes_per_second < 10.0 { 2 } else { 0 };
+    format!("{bytes_per_second:.decimals$} bytes/s")
+}
+
+fn finding(out: &mut String, cause: &Cause, style: Style) {
+    let lead = cause.lead();
+    let headline = style.bold(&format!("Growing by {}", rate(cause.bytes_per_second)));
+    let (first, live) = (cause.samples[0], cause.live);
+    put!(out, "{headline}, from {first} bytes to {live}");
+    put!(
+        out,
+        "  allocated  at {}",
+        style.bold(&text::site(&lead.stack))
+    );
+    put!(out, "  id         {}", cause.id);
+    if let Some(processes) = cause.processes.describe() {
+        put!(out, "  by         {processes}");
     }
-    if !ranking.accurate {
+    put!(out, "  memory     {}", cause.nature.describe());
+    if let Some(cache) = &lead.cache {
+        put!(out, "  cache      {}", escape::line(cache));
+    }
+    text::frames(out, "    ", lead.stack.callers(), style);
+    if let others @ [_, ..] = &cause.stacks[1..] {
+        let count = plural(others.len() as u64, "more stack");
+        put!(out, "  with       {count}, fastest first");
+        for other in others.iter().take(OTHERS) {
+            let (rate, site) = (rate(other.bytes_per_second), text::site(&other.stack));
+            put!(out, "    {}  {rate} at {site}", other.fingerprint);
+        }
+    }
+    put!(out);
+}
+
+fn summary(samples: &Samples, stacks: usize, causes: usize) -> String {
+    let mut out = String::new();
+    if samples.inaccurate {
         put!(
             out,
             "Some allocations were sampled out, filtered or lost, so the rates may be too low."
         );
     }
-    let seconds = ranking.times.last().unwrap_or(&0.0);
+    if causes < stacks {
+        let findings = plural(causes as u64, "finding");
+        put!(
+            out,
+            "Stacks that rise together are folded, into {findings}."
+        );
+    }
     put!(
         out,
-        "{found} of {watched} stacks kept rising over {} samples in {seconds:.0} s.",
-        ranking.times.len()
+        "{stacks} of {} stacks kept rising over {} samples in {:.0} s.",
+        samples.stacks().len(),
+        samples.times.len(),
+        samples.times.last().unwrap_or(&0.0)
     );
     out
 }
 
+fn render(ranking: &Ranking, style: Style) -> String {
+    let mut out = String::new();
+    (ranking.findings.iter()).for_each(|cause| finding(&mut out, cause, style));
+    out + &ranking.summary
+}
+
 pub fn run(options: &Options) -> Result<()> {
-    let output = options.output.prepare(&[Format::Text, Format::Json])?;
+    let output = options
+        .output
+        .prepare(&[Format::Text, Format::Json], &options.symbols.debug_info)?;
     let detector = Detector::open()?;
     let mut symbolizer = options.symbols.for_running(&detector)?;
     let mut session = detector.session()?;
 
     sys::catch_interrupt();
-    let mut samples = Samples::default();
-    let start = Instant::now();
+    let mut samples = Samples::new(&mut session)?;
     let activity = format!(
         "sampling for {:.0} s",
         (options.interval * (options.count - 1)).as_secs_f64()
     );
     progress::during(&activity, || {
-        let mut next = start;
+        let mut next = Instant::now();
         while samples.times.len() < options.count as usize && sys::sleep_until(next) {
             next = Instant::now() + options.interval;
-            samples.take(&mut session, start)?;
+            samples.take(&mut session)?;
         }
         anyhow::Ok(())
     })?;
@@ -168,22 +141,26 @@ pub fn run(options: &Options) -> Result<()> {
         "stopped before the {MIN_SAMPLES} samples that a trend needs; let it run longer, or give a shorter interval"
     );
 
-    let mut growing = samples.growing();
-    let found = growing.len();
-    growing.truncate(options.top);
-    symbolizer.resolve(growing.iter_mut().map(|entry| &mut entry.stack));
+    let rising = progress::during("finding who allocates", || samples.rising(&mut session))?;
+    let mut growing: Vec<_> = rising.iter().take(options.top).cloned().collect();
+    let stacks = rising.len();
+    let mut findings = fold(rising, samples.stacks());
+    let summary = summary(&samples, stacks, findings.len());
+    findings.truncate(options.top);
+    let folded = findings.iter_mut().flat_map(|cause| &mut cause.stacks);
+    symbolizer.resolve(folded.chain(&mut growing).map(|entry| &mut entry.stack));
     let ranking = Ranking {
         kernel: detector::kernel_release(),
         accurate: !samples.inaccurate,
         times: samples.times,
         growing,
+        findings,
+        summary,
     };
     output.emit(|format, colour| match format {
         Format::Json => json::document("kmemleakctl-growth", &ranking),
         _ => render(
             &ranking,
-            found,
-            samples.table.stacks.len(),
             Style {
                 colour,
                 verbose: false,

@@ -4,9 +4,11 @@
 
 pub mod allocinfo;
 pub mod check;
+pub mod diagnose;
 pub mod growth;
 mod manual;
 pub mod module;
+pub mod refs;
 pub mod report;
 pub mod top;
 pub mod why;
@@ -17,6 +19,8 @@ use anyhow::Result;
 
 pub fn run(command: Command) -> Result<Outcome> {
     match command {
+        Command::Diagnose(options) => return diagnose::run(&options),
+        Command::Refs(options) => return refs::run(&options),
         Command::Report(options) => return report::run(&options),
         Command::Check(options) => return check::run(&options),
         Command::Module(options) => return module::run(&options),

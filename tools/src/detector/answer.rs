@@ -3,7 +3,8 @@
 //! The lines of JSON that `query` and `trace` give.
 
 use crate::escape::name_from_bytes;
-use crate::model::{Address, Object, Snapshot, Stack, StackTable, Tally};
+use crate::model::{Address, Object, Owner, Snapshot, Stack, StackTable, Tally};
+use crate::suspects::SuspectsLine;
 use anyhow::{Context, Result, bail};
 use serde::{Deserialize, Serialize};
 use std::collections::HashMap;
@@ -34,7 +35,7 @@ impl Usage {
 }
 
 /// A pointer to an object. Which fields are present depends on `holder`.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Link {
     pub holder: String,
     pub to: Address,
@@ -60,6 +61,24 @@ pub struct Link {
     pub pid: Option<i64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub pfn: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub fd: Option<u64>,
+    /// The offset of the byte that it points to.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub into: Option<u64>,
+    /// It is the head of a list that the object is on.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub listed: bool,
+    /// The rest is from BTF: the struct and the member that it is, and what it points to.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub structure: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub member: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub to_structure: Option<String>,
+    /// They rest on what the allocating function returns.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub guessed: bool,
 }
 
 /// A line of `trace`.
@@ -96,6 +115,12 @@ enum Line {
     Object(Object),
     Usage(Usage),
     Link(Link),
+    Owner(Owner),
+    Partial,
+    Suspects(SuspectsLine),
+    Census {
+        unexamined: u64,
+    },
     Mark {
         value: serde_json::Value,
     },
@@ -113,6 +138,12 @@ pub struct Answer {
     pub objects: Vec<Object>,
     pub usage: Vec<Usage>,
     pub links: Vec<Link>,
+    pub owners: Vec<Owner>,
+    /// A search could not follow every pointer.
+    pub partial: bool,
+    pub suspects: Vec<SuspectsLine>,
+    /// The bytes that a search for suspects had no room for.
+    pub unexamined: u64,
     pub mark: Option<String>,
     pub accurate: bool,
 }
@@ -155,6 +186,21 @@ impl Answer {
                     decode(&mut link.cache);
                     answer.links.push(link);
                 }
+                Line::Owner(mut owner) => {
+                    decode(&mut owner.comm);
+                    decode(&mut owner.name);
+                    answer.owners.push(owner);
+                }
+                Line::Partial => answer.partial = true,
+                Line::Suspects(mut line) => {
+                    let newer = line.newer.iter_mut().map(|newer| &mut newer.stack);
+                    for stack in line.stack.iter_mut().chain(newer) {
+                        *stack = index(*stack)?;
+                    }
+                    decode(&mut line.cache);
+                    answer.suspects.push(line);
+                }
+                Line::Census { unexamined } => answer.unexamined = unexamined,
                 Line::Mark { value } => {
                     answer.mark = Some(
                         value
@@ -175,6 +221,11 @@ impl Answer {
         bail!("it stops before its end")
     }
 
+    /// The object that begins at `address`.
+    pub fn object(&self, address: Address) -> Option<&Object> {
+        self.objects.iter().find(|object| object.address == address)
+    }
+
     /// Leaves out canaries, which may be those of any `check` that is running.
     pub fn into_snapshot(mut self) -> Snapshot {
         self.objects.retain(|object| object.bytes() != CANARY);
@@ -183,7 +234,7 @@ impl Answer {
             objects: self.objects,
             kernel: super::kernel_release(),
             inaccurate: !self.accurate,
-            partial_links: false,
+            ..Snapshot::default()
         }
     }
 }

@@ -14,14 +14,14 @@ const NOT_ROOT: &str = "only root can use the detector; run this with sudo";
 const LOCKDOWN: &str = "kernel lockdown forbids access to the detector's files; boot without lockdown= and with Secure Boot's validation off (`mokutil --disable-validation`)";
 
 /// In-tree kmemleak has a directory in /sys/module too, but only a module has `initstate`.
-fn is_loaded(name: &str) -> bool {
+pub fn is_loaded(name: &str) -> bool {
     Path::new("/sys/module")
         .join(name)
         .join("initstate")
         .exists()
 }
 
-fn module_name() -> &'static str {
+pub fn module_name() -> &'static str {
     let in_tree = Path::new("/sys/module/kmemleak").exists() && !is_loaded("kmemleak");
     if in_tree || is_loaded("kmemleak_rs") {
         "kmemleak_rs"

@@ -3,11 +3,14 @@
 //! The module's files in `kmemleak.d/`, which docs/interface.md describes.
 
 mod answer;
+mod loan;
 mod locate;
 
-pub use answer::{Answer, Event, Link};
+pub use answer::{Answer, Event, Link, Usage};
+pub use loan::{Loan, Presence};
 
-use crate::allocators::Wrappers;
+use crate::blame::Wrappers;
+use crate::sys;
 use anyhow::{Context, Result, anyhow, bail};
 use std::collections::HashMap;
 use std::fs::{self, File};
@@ -48,18 +51,22 @@ impl Stats {
         )
     }
 
+    /// All the memory that the detector holds.
+    pub fn metadata_bytes(&self) -> u64 {
+        (self.0.get("metadata_bytes")).map_or(0, |bytes| bytes.parse().unwrap_or(0))
+    }
+
+    /// By how much a counter has risen, if it has.
+    pub fn rise_since(&self, earlier: &Self, name: &str) -> Option<u64> {
+        let count = |stats: &Self| stats.0.get(name)?.parse::<u64>().ok();
+        (count(self)?.checked_sub(count(earlier)?)).filter(|&rise| rise > 0)
+    }
+
     /// The counters of events that the detector missed, and by how much each has risen.
     pub fn losses_since(&self, earlier: &Self) -> Vec<(&str, u64)> {
-        let count = |stats: &Self, name: &str| stats.0.get(name)?.parse::<u64>().ok();
         let mut losses: Vec<_> = (self.0.keys())
             .filter(|name| name.starts_with("dropped_") || *name == "missed_frees")
-            .filter_map(|name| {
-                Some((
-                    name.as_str(),
-                    count(self, name)?.checked_sub(count(earlier, name)?)?,
-                ))
-            })
-            .filter(|(_, rise)| *rise > 0)
+            .filter_map(|name| Some((name.as_str(), self.rise_since(earlier, name)?)))
             .collect();
         losses.sort_unstable();
         losses
@@ -86,8 +93,13 @@ impl Detector {
         Ok(self)
     }
 
+    /// Where a file of `kmemleak.d` is.
+    pub fn path_of(&self, name: &str) -> PathBuf {
+        self.directory.join(name)
+    }
+
     fn read(&self, name: &str) -> Result<String> {
-        let path = self.directory.join(name);
+        let path = self.path_of(name);
         let bytes = fs::read(&path).map_err(|error| self.explain_open(&path, error))?;
         Ok(String::from_utf8_lossy(&bytes).into_owned())
     }
@@ -115,9 +127,9 @@ impl Detector {
     pub fn wrappers(&self) -> Result<Wrappers> {
         // The list goes when the detector is turned off, but the report stays.
         if !self.stats()?.is_on() {
-            return Ok(Wrappers::default());
+            return Ok(Wrappers::built_in_and(&[]));
         }
-        Ok(Wrappers::parse(&self.read("wrappers")?))
+        Ok(Wrappers::new(self.read("wrappers")?.split_whitespace()))
     }
 
     pub fn parameter_directory(&self) -> String {
@@ -147,7 +159,7 @@ impl Detector {
     }
 
     pub fn session(&self) -> Result<Session<'_>> {
-        let path = self.directory.join("query");
+        let path = self.path_of("query");
         let file = File::options().read(true).write(true).open(&path);
         Ok(Session {
             detector: self,
@@ -157,7 +169,7 @@ impl Detector {
 
     /// Opens `trace`, non-blocking.
     pub fn trace(&self) -> Result<File> {
-        let path = self.directory.join("trace");
+        let path = self.path_of("trace");
         File::options()
             .read(true)
             .custom_flags(libc::O_NONBLOCK)
@@ -179,8 +191,19 @@ pub struct Session<'a> {
 }
 
 impl Session<'_> {
+    /// A signal ends a scan, which is begun again unless the program has been told to stop.
+    fn send(&mut self, request: &str) -> io::Result<()> {
+        while !sys::terminated() {
+            match self.file.write(request.as_bytes()) {
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                result => return result.map(drop),
+            }
+        }
+        Err(io::ErrorKind::Interrupted.into())
+    }
+
     pub fn ask(&mut self, request: &str) -> Result<Answer> {
-        self.file.write_all(request.as_bytes()).map_err(|error| match error.raw_os_error() {
+        self.send(request).map_err(|error| match error.raw_os_error() {
             Some(libc::EPERM) => self.detector.off_error(),
             Some(libc::ENOMEM) => anyhow!("the detector has too little memory to answer `{request}`; free some, or raise max_metadata, and try again"),
             Some(libc::EIO) => anyhow!("the scan gave no verdict, as some memory that is in use cannot be read; see unreadable_roots in {}.d/stats, and dmesg", self.detector.name),

@@ -4,6 +4,7 @@
 //!
 //! The usual library for this is under the CDDL, which a GPL program cannot link.
 
+use super::amount;
 use super::folded::Profile;
 use crate::escape::{self, xml};
 
@@ -58,15 +59,6 @@ fn spans(profile: &Profile) -> Vec<Span<'_>> {
     spans
 }
 
-fn amount(bytes: f64) -> String {
-    let units =
-        [("GiB", 30), ("MiB", 20), ("KiB", 10)].map(|(name, shift)| (name, f64::from(1 << shift)));
-    match units.into_iter().find(|(_, unit)| bytes >= *unit) {
-        Some((name, unit)) => format!("{:.1} {name}", bytes / unit),
-        None => format!("{bytes} bytes"),
-    }
-}
-
 /// Warm for the kernel and cool for modules. The shade only tells neighbours apart.
 fn colour(name: &str) -> String {
     let hash = name.bytes().fold(0_u32, |hash, byte| {
@@ -77,7 +69,19 @@ fn colour(name: &str) -> String {
     } else {
         KERNEL_HUE
     };
-    format!("hsl({},80%,{}%)", hue + hash % 24, 66 + hash / 24 % 12)
+    rgb(hue + hash % 24, 66 + hash / 24 % 12)
+}
+
+/// `hsl(hue, 80%, lightness%)` as `#rrggbb`. SVG 1.1 has no `hsl()`, and some renderers draw it black.
+fn rgb(hue: u32, lightness: u32) -> String {
+    let lightness = f64::from(lightness) / 100.0;
+    let reach = 0.8 * lightness.min(1.0 - lightness);
+    let [red, green, blue] = [0.0, 8.0, 4.0].map(|phase| {
+        let step = (phase + f64::from(hue) / 30.0) % 12.0;
+        let level = lightness - reach * (step - 3.0).min(9.0 - step).clamp(-1.0, 1.0);
+        (level * 255.0).round() as u8
+    });
+    format!("#{red:02x}{green:02x}{blue:02x}")
 }
 
 fn caption(name: &str, bytes: f64, width: f64) -> String {
@@ -160,6 +164,11 @@ pub fn render(profile: &Profile, title: &str) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn colours_are_plain_rgb() {
+        assert_eq!([rgb(30, 70), rgb(200, 70)], ["#f0b375", "#75c7f0"]);
+    }
 
     #[test]
     fn caller_spans_its_callees_and_its_own_bytes() {

@@ -6,6 +6,8 @@ use crate::escape;
 use crate::model::Stack;
 use std::collections::BTreeMap;
 
+pub const NO_BACKTRACE: &str = "(no backtrace)";
+
 /// Bytes for each path of function names, outermost first.
 #[derive(Default)]
 pub struct Profile(pub BTreeMap<Vec<String>, u64>);
@@ -33,7 +35,7 @@ pub fn path(stack: &Stack) -> Vec<String> {
         );
     }
     if path.is_empty() {
-        path.push("(no backtrace)".into());
+        path.push(NO_BACKTRACE.into());
     }
     path
 }

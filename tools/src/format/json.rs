@@ -4,7 +4,9 @@
 
 use crate::Outcome;
 use crate::leaks::{Group, Report, Role, Rule};
-use crate::model::{Frame, Object, Snapshot, Stack, StackTable, Tally};
+use crate::model::{Flaws, Frame, Object, Snapshot, Stack, StackTable, Tally};
+use crate::suspects::{Census, Suspect, Suspects};
+use crate::symbols::BuildIds;
 use anyhow::{Context, Result, ensure};
 use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
@@ -12,7 +14,7 @@ use std::collections::BTreeMap;
 use std::fmt::Write;
 
 const VERSION: u64 = 1;
-const REPORT: &str = "kmemleakctl-report";
+pub const REPORT: &str = "kmemleakctl-report";
 
 /// Wraps `body` in the keys that every document has.
 pub fn document(format: &str, body: impl Serialize) -> String {
@@ -30,6 +32,9 @@ pub fn document(format: &str, body: impl Serialize) -> String {
     });
     let text = text.expect("documents have only string keys");
     // Pure ASCII is safe to show on a terminal.
+    if text.is_ascii() && !text.contains('\x7f') {
+        return text + "\n";
+    }
     let mut ascii = String::with_capacity(text.len() + 1);
     for c in text.chars().chain(['\n']) {
         if c < '\x7f' {
@@ -47,12 +52,16 @@ pub fn report(report: &Report) -> String {
     #[derive(Serialize)]
     struct Body<'a> {
         kernel: &'a Option<String>,
+        #[serde(skip_serializing_if = "BuildIds::is_empty")]
+        build_ids: &'a BuildIds,
         #[serde(skip_serializing_if = "Option::is_none")]
         command: &'a Option<Vec<String>>,
         #[serde(skip_serializing_if = "Option::is_none")]
         module: &'a Option<String>,
         outcome: &'a str,
         errors: &'a [String],
+        #[serde(flatten)]
+        flaws: &'a Flaws,
         accurate: bool,
         partial_links: bool,
         summary: BTreeMap<&'a str, Tally>,
@@ -60,6 +69,10 @@ pub fn report(report: &Report) -> String {
         referenced: Vec<&'a Group>,
         suppressed: Vec<&'a Group>,
         suppressions: &'a [Rule],
+        #[serde(skip_serializing_if = "Option::is_none")]
+        suspected: Option<&'a [Suspect]>,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        census: Option<&'a Census>,
     }
     let groups = |roles: &[Role]| {
         report
@@ -73,6 +86,7 @@ pub fn report(report: &Report) -> String {
         .map(|role| (role.name(), report.total(role)));
     let body = Body {
         kernel: &report.kernel,
+        build_ids: &report.build_ids,
         command: &report.command,
         module: &report.module,
         outcome: match report.outcome() {
@@ -81,6 +95,7 @@ pub fn report(report: &Report) -> String {
             Outcome::Trouble => "error",
         },
         errors: &report.errors,
+        flaws: &report.flaws,
         accurate: !report.inaccurate,
         partial_links: report.partial_links,
         summary: totals.chain([("new", report.failing())]).collect(),
@@ -88,13 +103,16 @@ pub fn report(report: &Report) -> String {
         referenced: groups(&[Role::Referenced]),
         suppressed: groups(&[Role::Suppressed]),
         suppressions: &report.rules,
+        suspected: report.suspects.as_ref().map(|all| &all.groups[..]),
+        census: report.suspects.as_ref().map(|all| &all.census),
     };
     document(REPORT, body)
 }
 
 /// The report within a CI log or a Markdown fence. Its first key is `format`, if nothing reordered it.
 pub fn find_report(text: &str) -> Option<&str> {
-    let (before, _) = text.split_once(&format!("\"format\": \"{REPORT}\""))?;
+    let key = format!("\"format\": \"{REPORT}\"");
+    let before = &text[..memchr::memmem::find(text.as_bytes(), key.as_bytes())?];
     let document = &text[before.trim_end().strip_suffix('{')?.len()..];
     let mut values = serde_json::Deserializer::from_str(document).into_iter::<IgnoredAny>();
     let is_whole = values.next()?.is_ok();
@@ -123,12 +141,20 @@ pub fn read_report(text: &str) -> Result<(Snapshot, Vec<String>)> {
     #[derive(Deserialize)]
     struct Body {
         kernel: Option<String>,
+        #[serde(default)]
+        build_ids: BuildIds,
         errors: Vec<String>,
+        #[serde(default)]
+        warnings: Vec<String>,
+        missing: Option<String>,
         accurate: bool,
         partial_links: bool,
         leaks: Vec<SavedGroup>,
         referenced: Vec<SavedGroup>,
         suppressed: Vec<SavedGroup>,
+        suspected: Option<Vec<Suspect>>,
+        #[serde(default)]
+        census: Census,
     }
 
     const DAMAGED: &str = "not understood: damaged JSON, which needs saving again";
@@ -164,18 +190,29 @@ pub fn read_report(text: &str) -> Result<(Snapshot, Vec<String>)> {
                 .map(|object| Object { stack, ..object }),
         );
     }
+    let messages = (body.warnings.iter().chain(&body.errors))
+        .map(|message| format!("when it was saved, {message}"))
+        .collect();
     let snapshot = Snapshot {
         stacks: table.stacks,
         objects,
         kernel: body.kernel,
+        build_ids: body.build_ids,
         inaccurate: !body.accurate,
+        flaws: Flaws {
+            warnings: body.warnings,
+            missing: body.missing,
+        },
         partial_links: body.partial_links,
-    };
-    Ok((
-        snapshot,
-        body.errors
-            .iter()
-            .map(|error| format!("when it was saved, {error}"))
+        suspects: body.suspected.map(|groups| Suspects {
+            groups: (groups.into_iter().map(|group| Suspect {
+                known: false,
+                ..group
+            }))
             .collect(),
-    ))
+            below_floor: Vec::new(),
+            census: body.census,
+        }),
+    };
+    Ok((snapshot, messages))
 }

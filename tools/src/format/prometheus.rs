@@ -104,6 +104,21 @@ pub fn report(report: &Report) -> String {
         &groups.collect::<Vec<_>>(),
     );
 
+    let suspected = report.suspected().iter().map(|group| {
+        let labels = vec![
+            ("fingerprint", group.fingerprint.clone()),
+            ("kind", group.kind.clone()),
+            ("cache", group.cache.clone().unwrap_or_default()),
+        ];
+        (labels, group.own)
+    });
+    tallies(
+        &mut out,
+        "suspected",
+        "of one group of suspects.",
+        &suspected.collect::<Vec<_>>(),
+    );
+
     let rules: BTreeMap<_, _> = report
         .rules
         .iter()

@@ -2,9 +2,9 @@
 
 //! Text for people.
 
-use crate::escape;
 use crate::leaks::{Group, Report, Role};
-use crate::model::{Frame, Object, Stack, Tally, plural};
+use crate::model::{Clue, Frame, Object, Stack, Tally, plural};
+use crate::{escape, suspects};
 use std::collections::BTreeSet;
 
 /// How many caches, tasks or causes a line names before it counts the rest.
@@ -50,6 +50,16 @@ pub fn frames<'a>(
     frames: impl Iterator<Item = &'a Frame>,
     style: Style,
 ) {
+    let frames: Vec<_> = frames.collect();
+    if frames.iter().all(|frame| frame.source.is_empty()) {
+        // With no column to line up, a large report is spared a copy of each frame.
+        for frame in frames {
+            out.push_str(indent);
+            escape::append_line(out, frame);
+            out.push('\n');
+        }
+        return;
+    }
     let mut rows = Vec::new();
     for frame in frames {
         let (outer, inlined) = frame.source.split_last().unzip();
@@ -108,6 +118,22 @@ pub fn object(object: &Object) -> String {
     );
     facts.extend(object.pid.map(|pid| format!("pid {pid}")));
     format!("{} ({})", object.address, facts.join(", "))
+}
+
+/// `release [driver]`, or what is known of a module that has gone.
+pub fn clue(
+    Clue {
+        target, unloaded, ..
+    }: &Clue,
+) -> String {
+    let place = match (&target.symbol, target.offset) {
+        (None, _) => "somewhere in".into(),
+        (Some(_), Some(0)) => target.name(),
+        (Some(_), _) => target.position(),
+    };
+    let module = target.module.as_deref().unwrap_or("?");
+    let note = if *unloaded { ", since unloaded" } else { "" };
+    escape::line(&format!("{place} [{module}]{note}"))
 }
 
 fn contents(out: &mut String, object: &Object) {
@@ -177,6 +203,14 @@ pub fn group(group: &Group, style: Style) -> String {
             some_of(group.held_by.iter().cloned())
         );
     }
+    for found in &group.points_into {
+        put!(
+            out,
+            "  points to  {}, from offset {}",
+            style.bold(&clue(found)),
+            found.at
+        );
+    }
     for item in group
         .objects
         .iter()
@@ -189,6 +223,7 @@ pub fn group(group: &Group, style: Style) -> String {
         if group
             .objects
             .iter()
+            .skip(1)
             .any(|object| name(object) != name(&group.objects[0]))
         {
             put!(
@@ -220,6 +255,7 @@ fn summary(report: &Report, style: Style) -> String {
         (0, _) if report.command.is_some() && report.failing().count > 0 => {
             "An unloaded module left memory behind.".to_owned()
         }
+        (0, _) if report.failing_suspects().next().is_some() => "No proven leaks.".to_owned(),
         (0, true) => "No leaks.".to_owned(),
         (0, false) => "No leaks seen.".to_owned(),
         _ => format!("Leaked {leaked}, from {}.", plural(causes as u64, "cause")),
@@ -240,11 +276,14 @@ fn summary(report: &Report, style: Style) -> String {
         line += &format!(" {label}: {tally}.");
     }
     if known.count > 0 {
-        line += &if report.failing().count == 0 {
-            " Nothing new.".into()
-        } else {
-            format!(" New: {}.", report.failing())
+        line += &match (report.failing().count, &report.flaws.missing) {
+            (0, None) => " Nothing new.".into(),
+            (0, Some(_)) => " Nothing new seen.".into(),
+            _ => format!(" New: {}.", report.failing()),
         };
+    }
+    if let Some(all) = &report.suspects {
+        line += &format!(" {}", suspects::text::summary(all));
     }
     style.bold(&line)
 }
@@ -260,6 +299,9 @@ pub fn report(report: &Report, style: Style) -> String {
         .filter(|group| group.fails() || style.verbose)
     {
         put!(out, "{}", group(shown, style));
+    }
+    if let Some(all) = &report.suspects {
+        out += &suspects::text::all(all, style);
     }
     if !report.rules.is_empty() {
         put!(
@@ -299,7 +341,11 @@ pub fn report(report: &Report, style: Style) -> String {
         };
         put!(out, "{note}");
     }
-    if report.inaccurate {
+    if let Some(why) = &report.flaws.missing {
+        put!(out, "There may be more leaks: {}.", escape::line(why));
+    } else if report.inaccurate && report.partial_links {
+        put!(out, "The log has gaps, so there may be more leaks.");
+    } else if report.inaccurate {
         put!(
             out,
             "Some allocations were sampled out, filtered or lost, so there may be more."

@@ -6,17 +6,25 @@ mod baseline;
 mod fingerprint;
 mod graph;
 mod suppressions;
+mod twins;
 
 pub use baseline::Baseline;
-pub use fingerprint::fingerprint;
+pub use fingerprint::{fingerprint, hash, is_telling};
 pub use suppressions::{Rule, Suppressions};
 
 use crate::Outcome;
-use crate::model::{Object, Snapshot, Stack, Tally};
+use crate::model::{Clue, Flaws, Object, Snapshot, Stack, Tally};
+use crate::progress::Meter;
+use crate::suspects::{Suspect, Suspects};
+use crate::symbols::BuildIds;
 use graph::Graph;
 use serde::Serialize;
 use std::cmp::Reverse;
 use std::collections::{BTreeSet, HashMap, HashSet};
+use twins::Twins;
+
+/// For one backtrace. A saved report may claim any number.
+const MOST_CLUES: usize = 16;
 
 /// In the order of the report.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
@@ -64,6 +72,9 @@ pub struct Group {
     /// The fingerprints of an indirect leak's causes.
     #[serde(skip_serializing_if = "BTreeSet::is_empty")]
     pub held_by: BTreeSet<String>,
+    /// The pointers into modules that leaks of its backtrace have.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub points_into: Vec<Clue>,
     #[serde(flatten)]
     pub stack: Stack,
     pub objects: Vec<Object>,
@@ -79,9 +90,13 @@ impl Group {
 pub struct Report {
     /// By role, and then largest first.
     pub groups: Vec<Group>,
+    /// If they were looked for.
+    pub suspects: Option<Suspects>,
     pub rules: Vec<Rule>,
     pub kernel: Option<String>,
+    pub build_ids: BuildIds,
     pub inaccurate: bool,
+    pub flaws: Flaws,
     pub partial_links: bool,
     /// What `check` ran.
     pub command: Option<Vec<String>>,
@@ -94,16 +109,24 @@ pub struct Report {
 impl Report {
     pub fn new(
         snapshot: Snapshot,
-        suppressions: Suppressions,
+        mut suppressions: Suppressions,
         baseline: Option<&Baseline>,
+        meter: &Meter,
     ) -> Self {
         let Snapshot {
-            stacks,
+            mut stacks,
             objects,
             kernel,
+            build_ids,
             inaccurate,
+            flaws,
             partial_links,
+            mut suspects,
         } = snapshot;
+        if let Some(suspects) = &mut suspects {
+            suspects.suppress(|group| suppressions.take_suspect(group));
+            baseline.inspect(|baseline| baseline.mark_known_suspects(suspects));
+        }
         let graph = Graph::new(&objects);
         // Those that stand for objects which the detector had no room to list.
         let deputies =
@@ -113,7 +136,7 @@ impl Report {
             .filter(|(_, object)| !suppressions.cover(&stacks[object.stack]))
             .map(|(index, _)| index)
             .collect();
-        let (suppressed, rules) = suppressions.apply(&stacks, &objects, &graph);
+        let (suppressed, rules) = suppressions.apply(&stacks, &objects, &graph, meter);
         let is_guess = uncovered.into_iter().any(|index| suppressed[index]);
         let excluded: Vec<_> = objects
             .iter()
@@ -122,8 +145,10 @@ impl Report {
             .collect();
         let causes = graph.causes(&excluded);
 
-        let mut groups = Vec::new();
+        let (mut groups, mut stack_of_group) = (Vec::new(), Vec::new());
         let mut numbers = HashMap::new();
+        let mut twins = Twins::new(&stacks);
+        let mut clues = HashMap::<_, Vec<Clue>>::new();
         let mut group_of = Vec::with_capacity(objects.len());
         for (index, object) in objects.iter().enumerate() {
             let role = match causes[index] {
@@ -132,10 +157,31 @@ impl Report {
                 Some(cause) if cause == index => Role::Direct,
                 Some(_) => Role::Indirect,
             };
-            group_of.push(*numbers.entry((role, object.stack)).or_insert_with(|| {
-                groups.push(Group::empty(role, &stacks[object.stack]));
+            let stack = twins.stack_of(object);
+            for clue in &object.points_into {
+                let known = clues.entry(stack).or_default();
+                if known.len() < MOST_CLUES && !known.contains(clue) {
+                    known.push(clue.clone());
+                }
+            }
+            group_of.push(*numbers.entry((role, stack)).or_insert_with(|| {
+                groups.push(Group::empty(role, fingerprint(&stacks[object.stack])));
+                stack_of_group.push(object.stack);
                 groups.len() - 1
             }));
+        }
+        // Stacks are most of the memory, so each is copied only if a second group has it.
+        let mut owners: Vec<Option<usize>> = vec![None; stacks.len()];
+        for (group, stack) in stack_of_group.into_iter().enumerate() {
+            groups[group].stack = match owners[stack].replace(group) {
+                Some(owner) => groups[owner].stack.clone(),
+                None => std::mem::take(&mut stacks[stack]),
+            };
+        }
+        for ((role, stack), group) in numbers {
+            if let Some(clues) = clues.get(&stack).filter(|_| role != Role::Referenced) {
+                groups[group].points_into.clone_from(clues);
+            }
         }
         for (index, object) in objects.into_iter().enumerate() {
             if let Some(cause) = causes[index].filter(|&cause| cause != index) {
@@ -152,7 +198,15 @@ impl Report {
             group.objects.push(object);
         }
 
-        groups.sort_by_key(|group| {
+        // Pages that a module left behind are not also shown as referenced, if they are lost.
+        groups.retain(|group| {
+            let is_same = |lost: &Suspect| {
+                lost.fingerprint == group.fingerprint && lost.own.bytes >= group.own.bytes
+            };
+            group.role != Role::Referenced
+                || !suspects.iter().flat_map(|all| &all.groups).any(is_same)
+        });
+        groups.sort_by_cached_key(|group| {
             (
                 group.role,
                 Reverse(group.own.bytes.saturating_add(group.holds.bytes)),
@@ -161,15 +215,21 @@ impl Report {
         if let Some(baseline) = baseline {
             baseline.mark_known(&mut groups);
         }
-        let errors = (is_guess && !groups.iter().any(Group::fails)).then(|| {
+        let seems_clean = !groups.iter().any(Group::fails);
+        let guess = (is_guess && seems_clean).then(|| {
             "cannot tell: the suppressions cover the leaks that are listed, but maybe not those that were only counted; raise max_metadata, or suppress their backtrace".to_owned()
         });
+        let missing = (flaws.missing.as_ref().filter(|_| seems_clean))
+            .map(|why| format!("cannot tell: no leak that was read is new, but {why}"));
         Self {
-            errors: errors.into_iter().collect(),
+            errors: guess.into_iter().chain(missing).collect(),
             groups,
+            suspects,
             rules,
             kernel,
+            build_ids,
             inaccurate,
+            flaws,
             partial_links,
             ..Self::default()
         }
@@ -192,6 +252,16 @@ impl Report {
             .sum()
     }
 
+    pub fn failing_suspects(&self) -> impl Iterator<Item = &Suspect> {
+        self.suspects.iter().flat_map(Suspects::failing)
+    }
+
+    pub fn suspected(&self) -> &[Suspect] {
+        self.suspects
+            .as_ref()
+            .map_or(&[], |suspects| &suspects.groups)
+    }
+
     /// Whether it fails for something that nothing points to, and is a verdict.
     pub fn has_proven_leaks(&self) -> bool {
         self.errors.is_empty()
@@ -201,7 +271,7 @@ impl Report {
     pub fn outcome(&self) -> Outcome {
         if !self.errors.is_empty() {
             Outcome::Trouble
-        } else if self.groups.iter().any(Group::fails) {
+        } else if self.groups.iter().any(Group::fails) || self.failing_suspects().next().is_some() {
             Outcome::Leaks
         } else {
             Outcome::Clean
@@ -210,16 +280,17 @@ impl Report {
 }
 
 impl Group {
-    fn empty(role: Role, stack: &Stack) -> Self {
+    fn empty(role: Role, fingerprint: String) -> Self {
         Self {
-            fingerprint: fingerprint(stack),
+            fingerprint,
             role,
             known: false,
             own: Tally::default(),
             holds: Tally::default(),
             cycle: false,
             held_by: BTreeSet::new(),
-            stack: stack.clone(),
+            points_into: Vec::new(),
+            stack: Stack::default(),
             objects: Vec::new(),
         }
     }
@@ -257,7 +328,7 @@ mod tests {
             objects,
             ..Snapshot::default()
         };
-        Report::new(snapshot, suppressions, None)
+        Report::new(snapshot, suppressions, None, &Meter::default())
     }
 
     #[test]

@@ -4,12 +4,14 @@
 
 use super::graph::Graph;
 use crate::model::{Object, Stack, Tally};
+use crate::patterns::Patterns;
+use crate::progress::Meter;
 use crate::saved;
+use crate::suspects::Suspect;
 use anyhow::{Context, Result, bail, ensure};
+use foldhash::{HashMap, HashMapExt};
 use serde::Serialize;
-use std::collections::HashMap;
 use std::path::PathBuf;
-use wildmatch::WildMatch;
 
 const MAX_BYTES: u64 = 1 << 20;
 const MAX_RULES: usize = 10_000;
@@ -33,29 +35,67 @@ pub struct Rule {
     pub holds: Tally,
     #[serde(skip)]
     subject: Subject,
-    #[serde(skip)]
-    pattern: WildMatch,
 }
 
-impl Rule {
-    fn matches(&self, stack: &Stack, cache: Option<&str>) -> bool {
-        let matches = |name: &str| self.pattern.matches(name);
-        match self.subject {
-            Subject::Cache => cache.is_some_and(matches),
-            Subject::Module => stack
-                .all_frames()
-                .any(|frame| frame.module.as_deref().is_some_and(matches)),
-            Subject::Function => stack.all_frames().any(|frame| {
-                matches(&frame.function())
-                    || matches(&frame.name())
-                    || frame.source.iter().any(|at| matches(&at.function))
-            }),
+/// Finds the rules that match. Stacks share most of their names, so each name is matched once.
+struct Matcher {
+    patterns: Patterns,
+    subjects: Vec<Subject>,
+    /// The rules whose patterns match each name. There are at most [`MAX_RULES`].
+    known: HashMap<String, Vec<u16>>,
+}
+
+impl Matcher {
+    fn new(rules: &[Rule]) -> Self {
+        let patterns = rules
+            .iter()
+            .map(|rule| rule.rule.split_once(':').unwrap_or_default().1);
+        Self {
+            patterns: Patterns::new(patterns),
+            subjects: rules.iter().map(|rule| rule.subject).collect(),
+            known: HashMap::new(),
         }
+    }
+
+    /// Each once, in no order.
+    fn matching(&mut self, stack: &Stack, cache: Option<&str>) -> Vec<usize> {
+        let mut found = Vec::new();
+        if self.subjects.is_empty() {
+            return found;
+        }
+        let mut is_found = Vec::new();
+        let mut look_up = |subject, name: &str| {
+            if !self.known.contains_key(name) {
+                let rules = self.patterns.matching(name).map(|rule| rule as u16);
+                self.known.insert(name.into(), rules.collect());
+            }
+            for rule in self.known[name].iter().map(|&rule| usize::from(rule)) {
+                is_found.resize(self.subjects.len(), false);
+                if self.subjects[rule] == subject && !std::mem::replace(&mut is_found[rule], true) {
+                    found.push(rule);
+                }
+            }
+        };
+        cache.inspect(|cache| look_up(Subject::Cache, cache));
+        for frame in stack.all_frames() {
+            let function = frame.borrow_function();
+            look_up(Subject::Function, &function);
+            if frame.symbol.as_deref() != Some(&function) {
+                look_up(Subject::Function, &frame.name());
+            }
+            (frame.source.iter()).for_each(|at| look_up(Subject::Function, &at.function));
+            (frame.module.iter()).for_each(|module| look_up(Subject::Module, module));
+        }
+        found
     }
 }
 
-#[derive(Debug, Default)]
-pub struct Suppressions(Vec<Rule>);
+#[derive(Default)]
+pub struct Suppressions {
+    rules: Vec<Rule>,
+    /// Made on first use.
+    matcher: Option<Matcher>,
+}
 
 /// Gives `None` for a line that holds no rule.
 fn parse_line(line: &str) -> Result<Option<(Subject, String)>> {
@@ -123,53 +163,81 @@ impl Suppressions {
                 continue;
             };
             ensure!(
-                self.0.len() < MAX_RULES,
+                self.rules.len() < MAX_RULES,
                 "{file}:{line}: more than {MAX_RULES} rules; merge some with *"
             );
-            self.0.push(Rule {
+            self.rules.push(Rule {
                 rule: format!("{}:{pattern}", format!("{subject:?}").to_lowercase()),
                 file: file.into(),
                 line,
                 matched: Tally::default(),
                 holds: Tally::default(),
                 subject,
-                pattern: WildMatch::new(&pattern),
             });
         }
         Ok(())
     }
 
     pub fn names_caches(&self) -> bool {
-        self.0.iter().any(|rule| rule.subject == Subject::Cache)
+        self.rules.iter().any(|rule| rule.subject == Subject::Cache)
+    }
+
+    fn matching(&mut self, stack: &Stack, cache: Option<&str>) -> Vec<usize> {
+        (self
+            .matcher
+            .get_or_insert_with(|| Matcher::new(&self.rules)))
+        .matching(stack, cache)
     }
 
     /// Whether a rule matches this backtrace, and so every object that has it.
-    pub(super) fn cover(&self, stack: &Stack) -> bool {
-        self.0.iter().any(|rule| rule.matches(stack, None))
+    pub(super) fn cover(&mut self, stack: &Stack) -> bool {
+        !self.matching(stack, None).is_empty()
+    }
+
+    /// Whether a rule matches a group of suspects. Each that does counts it.
+    pub(super) fn take_suspect(&mut self, group: &Suspect) -> bool {
+        // What an older object points to stands in for its backtrace.
+        let stack = group.stack.clone().unwrap_or_else(|| Stack {
+            site: None,
+            frames: group
+                .symbols
+                .iter()
+                .map(|mention| mention.target.clone())
+                .collect(),
+        });
+        let matching = self.matching(&stack, group.cache.as_deref());
+        (matching.iter()).for_each(|&rule| self.rules[rule].matched += group.own);
+        !matching.is_empty()
     }
 
     /// Says of each object whether it is suppressed, and gives the rules with their counts.
     pub(super) fn apply(
-        self,
+        mut self,
         stacks: &[Stack],
         objects: &[Object],
         graph: &Graph,
+        meter: &Meter,
     ) -> (Vec<bool>, Vec<Rule>) {
-        let mut rules = self.0;
-        let mut verdicts: HashMap<_, Vec<usize>> = HashMap::new();
-        let mut first_rules = Vec::with_capacity(objects.len());
-        for object in objects {
-            let cache = object.cache.as_deref();
-            let matching = verdicts.entry((object.stack, cache)).or_insert_with(|| {
-                (0..rules.len())
-                    .filter(|&rule| rules[rule].matches(&stacks[object.stack], cache))
-                    .collect()
-            });
-            matching
-                .iter()
-                .for_each(|&rule| rules[rule].matched += object.tally());
-            first_rules.push(matching.first().copied());
+        if self.rules.is_empty() {
+            return (vec![false; objects.len()], self.rules);
         }
+        let mut alike: HashMap<_, Vec<usize>> = HashMap::new();
+        for (index, object) in objects.iter().enumerate() {
+            (alike
+                .entry((object.stack, object.cache.as_deref()))
+                .or_default())
+            .push(index);
+        }
+        let mut first_rules = vec![None; objects.len()];
+        for (done, (&(stack, cache), members)) in alike.iter().enumerate() {
+            let matching = self.matching(&stacks[stack], cache);
+            let tally = members.iter().map(|&index| objects[index].tally()).sum();
+            (matching.iter()).for_each(|&rule| self.rules[rule].matched += tally);
+            let first = matching.into_iter().min();
+            members.iter().for_each(|&index| first_rules[index] = first);
+            meter.set(done, alike.len());
+        }
+        let mut rules = self.rules;
 
         let mut suppressed: Vec<_> = first_rules.iter().map(Option::is_some).collect();
         let mut held = Vec::new();
@@ -211,7 +279,11 @@ mod tests {
     fn parse(text: &str) -> Result<Vec<String>> {
         let mut suppressions = Suppressions::default();
         suppressions.add("file", text)?;
-        Ok(suppressions.0.into_iter().map(|rule| rule.rule).collect())
+        Ok(suppressions
+            .rules
+            .into_iter()
+            .map(|rule| rule.rule)
+            .collect())
     }
 
     #[test]
@@ -264,7 +336,7 @@ mod tests {
             suppressions.add("file", "cache:known").unwrap();
             let stacks = [Stack::default(), Stack::default()];
             suppressions
-                .apply(&stacks, &objects, &Graph::new(&objects))
+                .apply(&stacks, &objects, &Graph::new(&objects), &Meter::default())
                 .0
         };
         assert_eq!(verdict(1, &[1]), [true, false]);

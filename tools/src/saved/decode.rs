@@ -35,7 +35,7 @@ fn utf8(bytes: Vec<u8>) -> String {
 }
 
 pub fn decode(bytes: Vec<u8>) -> Result<String> {
-    let mut text = match bytes[..] {
+    let text = match bytes[..] {
         [0x1f, 0x8b, ..]
         | [0xfd, b'7', b'z', b'X', b'Z', ..]
         | [0x28, 0xb5, 0x2f, 0xfd, ..]
@@ -49,6 +49,11 @@ pub fn decode(bytes: Vec<u8>) -> Result<String> {
         [0xfe, 0xff, ..] | [0, 1..=255, 0, 1..=255, ..] => utf16(&bytes, u16::from_be_bytes),
         _ => utf8(bytes),
     };
+    Ok(plain_lines(text))
+}
+
+/// Makes every line end `\n`.
+pub fn plain_lines(mut text: String) -> String {
     // Joined files have marks in the middle, and DOS ends a file with Ctrl-Z.
     for (from, to) in [
         ("\u{feff}", ""),
@@ -58,9 +63,9 @@ pub fn decode(bytes: Vec<u8>) -> Result<String> {
         ("\r\n", "\n"),
         ("\r", "\n"),
     ] {
-        if text.contains(from) {
+        if memchr::memmem::find(text.as_bytes(), from.as_bytes()).is_some() {
             text = text.replace(from, to);
         }
     }
-    Ok(text)
+    text
 }

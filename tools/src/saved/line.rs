@@ -5,35 +5,50 @@
 //! Logs and mail put all sorts of things before a line, so each kind of line is recognised by its
 //! own words and its end, and the prefix is never parsed.
 
-use crate::model::{Address, Frame, Location, Object};
+use super::undo::{tidy, unquote};
+use crate::model::{Address, Object};
+use memchr::memmem::Finder;
+use std::sync::LazyLock;
 
 pub const HEADER: &str = "unreferenced object";
 
-/// Drops colour codes, and makes each run of white space one space.
-pub fn tidy(line: &str) -> String {
-    let mut pieces = line.split("\x1b[");
-    let mut plain = pieces.next().unwrap_or("").to_owned();
-    for piece in pieces {
-        let rest = piece.trim_start_matches(|c: char| c.is_ascii_digit() || c == ';');
-        plain.push_str(rest.strip_prefix(['m', 'K']).unwrap_or(piece));
+/// Who a line is from, as far as its prefix tells.
+#[derive(Default)]
+pub struct Voice {
+    pub speaker: String,
+    pub is_logged: bool,
+}
+
+impl Voice {
+    pub fn of(prefix: &str) -> Self {
+        Self {
+            speaker: speaker(prefix).into(),
+            is_logged: is_kernel_log(prefix),
+        }
     }
-    plain.split_whitespace().collect::<Vec<_>>().join(" ")
+
+    pub fn has(&self, prefix: &str) -> bool {
+        speaker(prefix) == self.speaker && is_kernel_log(prefix) == self.is_logged
+    }
+
+    /// Such lines cannot be mistaken for another message's.
+    pub fn is_kmemleak(&self) -> bool {
+        self.speaker.starts_with("kmemleak")
+    }
 }
 
 /// The last word of a prefix, such as `kmemleak`. Times, tags and quoting do not count.
 pub fn speaker(prefix: &str) -> &str {
-    let is_tag =
-        |word: &&str| word.ends_with([']', ';']) || word.starts_with('[') && !word.ends_with(':');
+    if prefix.is_empty() {
+        return "";
+    }
+    let is_tag = |word: &&str| word.ends_with(']') || word.starts_with('[') && !word.ends_with(':');
     let words = prefix
-        .rsplit(' ')
+        .rsplit([' ', ';'])
         .filter(|word| !is_tag(word) && !word.starts_with(|c: char| c.is_ascii_digit()));
     let mut names =
         words.flat_map(|word| word.rsplit(|c: char| !c.is_ascii_alphabetic() && c != '_'));
     names.find(|name| !name.is_empty()).unwrap_or("")
-}
-
-fn hex(text: &str) -> Option<u64> {
-    u64::from_str_radix(text.strip_prefix("0x")?, 16).ok()
 }
 
 fn leading_number<T: std::str::FromStr>(text: &str) -> Option<T> {
@@ -43,9 +58,17 @@ fn leading_number<T: std::str::FromStr>(text: &str) -> Option<T> {
         .ok()
 }
 
+/// The prefix of what may be a record's first line, or the start of one.
+pub fn before_header(line: &str) -> Option<&str> {
+    static WORD: LazyLock<Finder<'_>> = LazyLock::new(|| Finder::new("unreferenced"));
+
+    Some(&line[..WORD.find_iter(line.as_bytes()).last()?])
+}
+
 /// `unreferenced object (percpu) 0x1234 (size 8):`
 pub fn header(line: &str) -> Option<Object> {
-    let (before, size) = line.split_once(HEADER)?.1.split_once("(size ")?;
+    let rest = line[before_header(line)?.len()..].strip_prefix(HEADER)?;
+    let (before, size) = rest.split_once("(size ")?;
     let (kind, address) = match before.split_whitespace().collect::<Vec<_>>()[..] {
         [address] => (None, address),
         [kind @ ("(percpu)" | "(phys)"), address] => {
@@ -67,44 +90,69 @@ pub fn header(line: &str) -> Option<Object> {
     })
 }
 
-/// What follows `comm "`.
-pub fn after_comm(line: &str) -> Option<&str> {
-    line.match_indices("comm").find_map(|(at, word)| {
-        let rest = &line[at + word.len()..];
-        rest.trim_start()
-            .strip_prefix(['"', '\u{201c}'])
-            .filter(|_| rest.starts_with(char::is_whitespace))
+/// What is before `comm "`, and what follows it.
+pub fn split_task(line: &str) -> Option<(&str, &str)> {
+    memchr::memchr_iter(b'c', line.as_bytes()).find_map(|at| {
+        let rest = line[at..].strip_prefix("comm")?;
+        let name = rest.trim_start().strip_prefix(['"', '\u{201c}'])?;
+        (rest.starts_with(char::is_whitespace)).then_some((&line[..at], name))
     })
 }
 
-/// `NAME", pid 1, jiffies 2 (age 3.456s)`. Returns false, and sets nothing, for anything else.
-pub fn task(text: &str, object: &mut Object) -> bool {
-    let Some((name, rest)) = text.rsplit_once(['"', '\u{201d}']) else {
-        return false;
-    };
-    let rest = tidy(rest);
-    let Some((pid, rest)) = rest
-        .strip_prefix(", pid ")
-        .and_then(|rest| rest.split_once(", jiffies "))
-    else {
-        return false;
-    };
-    object.comm = Some(unescape(name));
-    object.pid = pid.parse().ok();
-    object.jiffies = leading_number(rest);
-    object.age_ms = rest.split_once("(age ").and_then(|(_, age)| {
-        let (seconds, milliseconds) = age.split_once('.')?;
-        seconds
-            .parse::<u64>()
-            .ok()?
-            .checked_mul(1000)?
-            .checked_add(leading_number(milliseconds)?)
-    });
-    true
+pub struct Task<'a> {
+    pub prefix: &'a str,
+    pub comm: String,
+    pub pid: Option<i64>,
+    pub jiffies: u64,
+    pub age_ms: Option<u64>,
+    /// Nothing else follows.
+    pub ends_line: bool,
+}
+
+/// `(age3.456s)`, and what follows it.
+fn age(text: &str) -> Option<(u64, &str)> {
+    let (age, rest) = text.strip_prefix("(age")?.split_once("s)")?;
+    let (seconds, milliseconds) = age.split_once('.')?;
+    let whole = seconds.parse::<u64>().ok()?.checked_mul(1000)?;
+    Some((whole.checked_add(milliseconds.parse().ok()?)?, rest))
+}
+
+/// `comm "NAME", pid 1, jiffies 2 (age 3.456s)`, which may be broken anywhere after the name.
+pub fn task(text: &str) -> Option<Task<'_>> {
+    /// The name may have quotes of its own, and so may a note after it.
+    const MOST_QUOTES: usize = 5;
+
+    let (prefix, text) = split_task(text)?;
+    let mut quotes = text.rmatch_indices(['"', '\u{201d}']).take(MOST_QUOTES);
+    quotes.find_map(|(at, quote)| {
+        let tail = &text[at + quote.len()..];
+        let tail = if tail.contains('\n') {
+            &tail.replace('\n', " ")
+        } else {
+            tail
+        };
+        let numbers: String = tidy(tail).split([' ', '>']).collect();
+        let (pid, rest) = numbers.strip_prefix(",pid")?.split_once(',')?;
+        let rest = rest.strip_prefix("jiffies")?;
+        let jiffies = leading_number(rest)?;
+        let rest = rest.trim_start_matches(|c: char| c.is_ascii_digit());
+        let (age_ms, after) = age(rest).unzip();
+        Some(Task {
+            prefix,
+            comm: unescape(&text[..at]),
+            pid: pid.parse().ok(),
+            jiffies,
+            age_ms,
+            ends_line: after.unwrap_or(rest).is_empty(),
+        })
+    })
 }
 
 /// Undoes the `\xNN` of our report file and of dmesg.
 fn unescape(name: &str) -> String {
+    if !name.contains('\\') {
+        return name.into();
+    }
     let mut pieces = name.split("\\x");
     let mut bytes = pieces.next().unwrap_or("").as_bytes().to_vec();
     for piece in pieces {
@@ -119,24 +167,64 @@ fn unescape(name: &str) -> String {
     crate::escape::name_from_bytes(bytes)
 }
 
-/// `hex dump (first 32 bytes):` gives 32.
-pub fn dump_length(line: &str) -> Option<usize> {
-    leading_number(line.split_once("hex dump (first ")?.1)
+/// The prefix of `hex dump (first 32 bytes):`, and 32.
+pub fn dump(line: &str) -> Option<(&str, usize)> {
+    let (prefix, rest) = line.split_once("hex dump (first ")?;
+    Some((prefix, leading_number(rest)?))
+}
+
+/// The prefix of a row that nothing is missing from: it has 16 bytes, or ends in its bytes as text.
+pub fn whole_row(line: &str) -> Option<&str> {
+    let mut starts = std::iter::once(0).chain(line.match_indices(' ').map(|(at, _)| at + 1));
+    let is_row = |&start: &usize| {
+        let (mut rest, mut shown) = (&line[start..], String::new());
+        while shown.len() < 16 {
+            let (word, after) = rest.split_once(' ').unwrap_or((rest, ""));
+            let Some(byte) = u8::from_str_radix(word, 16).ok().filter(|_| is_byte(word)) else {
+                return false;
+            };
+            shown.push(if matches!(byte, b' '..=b'~') {
+                byte.into()
+            } else {
+                '.'
+            });
+            rest = after;
+            if !rest.is_empty() && tidy(&shown) == rest {
+                return true;
+            }
+        }
+        rest.len() <= 16
+    };
+    Some(&line[..starts.find(is_row)?])
 }
 
 /// The digits of a row of `count` bytes. `skip` is how many words of the prefix look like bytes.
 pub fn dump_row(line: &str, count: usize, skip: usize) -> Option<String> {
-    let words: Vec<_> = line.split(' ').collect();
-    let start = words
-        .iter()
-        .enumerate()
-        .filter(|(_, word)| is_byte(word))
-        .nth(skip)?
-        .0;
-    let row = words.get(start..start + count)?;
-    row.iter()
-        .all(|word| is_byte(word))
-        .then(|| row.concat().to_ascii_lowercase())
+    let (mut start, mut skip) = (0, skip);
+    for word in line.split(' ') {
+        if is_byte(word) {
+            let Some(left) = skip.checked_sub(1) else {
+                break;
+            };
+            skip = left;
+        }
+        start += word.len() + 1;
+    }
+    let mut digits = String::with_capacity(2 * count);
+    for cell in line.as_bytes().get(start..)?.chunks(3).take(count) {
+        let (&[high, low] | &[high, low, b' ']) = cell else {
+            return None;
+        };
+        for digit in [high, low] {
+            digits.push(
+                digit
+                    .is_ascii_hexdigit()
+                    .then(|| digit.to_ascii_lowercase())?
+                    .into(),
+            );
+        }
+    }
+    (digits.len() == 2 * count).then_some(digits)
 }
 
 /// The day of the month in a syslog prefix is one.
@@ -144,142 +232,94 @@ pub fn is_byte(word: &str) -> bool {
     word.len() == 2 && word.bytes().all(|byte| byte.is_ascii_hexdigit())
 }
 
-/// The prefix of `backtrace:` or `backtrace (crc 1a2b):`.
+/// The prefix of `backtrace:` or `backtrace (crc 1a2b):`. A note may follow, but no word.
 pub fn backtrace(line: &str) -> Option<&str> {
     let (prefix, rest) = line.rsplit_once("backtrace")?;
-    (rest == ":" || rest.starts_with(" (crc ") && rest.ends_with("):")).then_some(prefix)
-}
-
-/// `... and 3 more object(s) with the same backtrace`
-pub fn unlisted(line: &str) -> Option<u32> {
-    line.strip_suffix(" more object(s) with the same backtrace")?
-        .rsplit(' ')
-        .next()?
-        .parse()
-        .ok()
-}
-
-fn is_identifier(word: &str) -> bool {
-    word.starts_with(|c: char| c.is_ascii_alphabetic() || c == '_')
-        && word
-            .chars()
-            .all(|c| c.is_ascii_alphanumeric() || "_.$".contains(c))
-}
-
-/// `[module]`, or `[module BUILD_ID]`.
-pub fn module(text: &str) -> Option<String> {
-    let name = text
-        .strip_prefix('[')?
-        .strip_suffix(']')?
-        .split(' ')
-        .next()?;
-    let is_name = !name.is_empty() && name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_');
-    is_name.then(|| name.to_owned())
-}
-
-fn location(word: &str, function: &str) -> Option<Location> {
-    let (file, line) = word.trim_matches(['(', ')']).rsplit_once(':')?;
-    let is_source = [".c", ".h", ".S", ".rs"]
-        .iter()
-        .any(|extension| file.ends_with(extension));
-    Some(Location {
-        function: function.into(),
-        file: file.into(),
-        line: line.parse().ok().filter(|_| is_source)?,
-    })
-}
-
-pub struct FrameLine<'a> {
-    pub prefix: &'a str,
-    pub frame: Frame,
-    /// As syzbot marks them. The frame that it was inlined into follows.
-    pub inlined: bool,
-}
-
-/// `name+0x1a/0x40`
-fn symbol(word: &str) -> Option<Frame> {
-    let (name, numbers) = word.rsplit_once('+')?;
-    let (offset, size) = numbers.split_once('/')?;
-    is_identifier(name).then_some(Frame {
-        symbol: Some(name.into()),
-        offset: Some(hex(offset)?),
-        size: Some(hex(size)?),
-        ..Frame::default()
-    })
-}
-
-/// A frame as `%pS` prints it, or as syzbot or decode_stacktrace.sh have rewritten it.
-pub fn frame(line: &str) -> Option<FrameLine<'_>> {
-    let (line, inlined) = line
-        .strip_suffix(" [inline]")
-        .map_or((line, false), |line| (line, true));
-    // Take the line apart from its end: module and source lines, in either order, then the function.
-    let (mut rest, mut module_name, mut places) = (line, None, Vec::new());
-    let (prefix, word) = loop {
-        let (before, word) = rest.rsplit_once(' ').unwrap_or(("", rest));
-        if let Some((at, name)) = rest
-            .rfind(" [")
-            .and_then(|at| Some((at, module(&rest[at + 1..])?)))
-        {
-            (rest, module_name) = (&rest[..at], Some(name));
-        } else if let Some(at) = rest
-            .rfind(" (discriminator ")
-            .filter(|&at| rest[at..].matches(' ').count() == 2)
-        {
-            rest = &rest[..at];
-        } else if location(word, "").is_some() {
-            places.push(word);
-            rest = before;
-        } else if places.is_empty()
-            && module_name.is_none()
-            && before.ends_with(')')
-            && is_identifier(word)
-        {
-            // decode_stacktrace.sh drops a module's brackets.
-            (rest, module_name) = (before, Some(word.to_owned()));
-        } else {
-            break (before, word);
-        }
+    let note = match rest.strip_prefix(" (crc ") {
+        Some(rest) => rest.split_once("):")?.1,
+        None => rest.strip_prefix(':')?,
     };
+    let is_text = note.trim_start().starts_with(char::is_alphanumeric) || note.contains("+0x");
+    (!is_text).then_some(prefix)
+}
 
-    let mut frame = match (symbol(word), hex(word)) {
-        (Some(frame), _) => frame,
-        (_, Some(address)) if word.len() >= 10 => Frame {
-            address: Some(Address(address)),
-            ..Frame::default()
-        },
-        _ if is_identifier(word) && !places.is_empty() => Frame {
-            symbol: Some(word.into()),
-            ..Frame::default()
-        },
-        _ => return None,
-    };
-    frame.module = module_name;
-    // decode_stacktrace.sh lists inlined lines without their functions. Take the innermost one that
-    // is not in a header, as that is what called the allocator.
-    let place = places
-        .iter()
-        .rev()
-        .find(|place| !place.contains(".h:"))
-        .or(places.first());
-    frame
-        .source
-        .extend(place.and_then(|place| location(place, &frame.function())));
-    // The `[<address>]` of older kernels is dropped: most of them hashed it.
-    let prefix = prefix
-        .strip_suffix(">]")
-        .and_then(|rest| rest.rsplit_once("[<"))
-        .map_or(prefix, |(prefix, _)| prefix);
-    // The kernel marks a guess in a stack dump so. kmemleak makes none.
-    (!prefix.ends_with('?')).then_some(FrameLine {
-        prefix,
-        frame,
-        inlined,
+/// Whether this begins a backtrace, and is not a sentence that ends in the word.
+pub fn is_sure_backtrace(line: &str) -> bool {
+    backtrace(line).is_some_and(|prefix| !prefix.trim_end().ends_with(char::is_alphabetic))
+}
+
+/// The prefix of `... and 3 more object(s) with the same backtrace`, and 3.
+pub fn unlisted(line: &str) -> Option<(&str, u32)> {
+    let rest = line.strip_suffix(" more object(s) with the same backtrace")?;
+    let (prefix, count) = rest.rsplit_once(' ').unwrap_or(("", rest));
+    Some((prefix.trim_end_matches("... and"), count.parse().ok()?))
+}
+
+/// Whether people write this in brackets where they have left something out, or as a remark.
+pub fn is_cut_word(word: &str) -> bool {
+    const WORDS: [&str; 22] = [
+        "clip",
+        "clipped",
+        "continued",
+        "cut",
+        "deleted",
+        "edit",
+        "elided",
+        "etc",
+        "here",
+        "more",
+        "note",
+        "omitted",
+        "redacted",
+        "removed",
+        "sic",
+        "skip",
+        "skipped",
+        "snip",
+        "snipped",
+        "trim",
+        "trimmed",
+        "truncated",
+    ];
+    WORDS.iter().any(|it| it.eq_ignore_ascii_case(word))
+}
+
+/// `...`, `[snip]`, `<10 lines cut>` and the like.
+pub fn is_cut(line: &str) -> bool {
+    let line = unquote(line);
+    let mut words = line
+        .split(|c: char| !c.is_alphabetic())
+        .filter(|it| !it.is_empty());
+    if words.clone().next().is_none() {
+        return line.contains("..") || line.contains('\u{2026}');
+    }
+    !line.contains(['_', '+', ':']) && words.clone().count() <= 4 && words.any(is_cut_word)
+}
+
+/// Whether the kernel ends a stack dump with this.
+pub fn ends_trace(line: &str) -> bool {
+    line.ends_with("</TASK>") || line.contains("---[ end trace")
+}
+
+/// Where the first `[   12.345678]` is.
+pub fn find_time(line: &str) -> Option<usize> {
+    memchr::memchr_iter(b'[', line.as_bytes()).find(|&at| {
+        let rest = line[at + 1..].trim_ascii_start();
+        let fraction = rest.trim_start_matches(|c: char| c.is_ascii_digit());
+        matches!(fraction.as_bytes(), [b'.', digits @ ..] if digits.get(6) == Some(&b']'))
     })
+}
+
+/// The whole seconds of that time.
+pub fn seconds(line: &str) -> Option<u64> {
+    leading_number(line[find_time(line)? + 1..].trim_ascii_start())
 }
 
 /// Whether the line starts as dmesg's, the journal's or syslog's do.
 pub fn is_kernel_log(line: &str) -> bool {
+    if line.is_empty() {
+        return false;
+    }
     let stamp = line
         .split_once('[')
         .and_then(|(_, rest)| rest.split_once(']'))

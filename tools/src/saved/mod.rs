@@ -2,15 +2,24 @@
 
 //! Reads saved reports: our JSON, and kmemleak's text however it has been passed around.
 
+#[cfg(test)]
+mod damage;
 mod decode;
+mod frame;
 mod line;
+mod links;
+mod log;
 #[cfg(test)]
 mod properties;
+mod record;
+mod source;
+mod tail;
 mod text;
+mod undo;
 
 use crate::format::json;
 use crate::model::Snapshot;
-use crate::progress;
+use crate::progress::{self, Meter};
 use anyhow::{Context, Result, bail};
 use std::fs::File;
 use std::io::{self, Read};
@@ -30,7 +39,7 @@ pub fn read_text(path: &Path, limit: u64) -> Result<String> {
         let size = file.metadata()?.len();
         (Box::new(file), size)
     };
-    let mut bytes = Vec::new();
+    let mut bytes = Vec::with_capacity(if size > limit { 0 } else { size as usize + 1 });
     if size > limit || source.take(limit + 1).read_to_end(&mut bytes)? as u64 > limit {
         bail!(
             "larger than the limit of {} MiB; split it, or cut out the part that matters",
@@ -41,11 +50,17 @@ pub fn read_text(path: &Path, limit: u64) -> Result<String> {
 }
 
 /// Gives the records, and warnings about what could not be read.
-fn parse(text: &str) -> Result<(Snapshot, Vec<String>)> {
-    match json::find_report(text) {
+fn parse(text: &str, meter: &Meter) -> Result<(Snapshot, Vec<String>)> {
+    // Logs in JSON, and the fences of Trac and Jira, begin with a brace too.
+    let is_json = || {
+        let is_log = || text.contains(line::HEADER) || undo::is_journal(text);
+        let inside = text.trim_start().strip_prefix('{').map(str::trim_start);
+        inside.is_some_and(|inside| inside.starts_with(['"', '}']))
+            && (text.contains(json::REPORT) || !is_log())
+    };
+    match json::find_report(text).or_else(|| is_json().then_some(text)) {
         Some(document) => json::read_report(document),
-        None if text.trim_start().starts_with('{') => json::read_report(text),
-        None => text::parse(text),
+        None => text::parse(text, meter),
     }
 }
 
@@ -56,8 +71,9 @@ pub fn load(path: &Path) -> Result<Snapshot> {
         path.display().to_string()
     };
     let text = read_text(path, MAX_BYTES).with_context(|| name.clone())?;
-    let (snapshot, warnings) = progress::during(&format!("reading {name}"), || parse(&text))
-        .with_context(|| name.clone())?;
+    let (snapshot, warnings) =
+        progress::measured(&format!("reading {name}"), |meter| parse(&text, meter))
+            .with_context(|| name.clone())?;
     for warning in warnings {
         progress::warning(&format!("{name}: {warning}"));
     }

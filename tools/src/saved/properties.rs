@@ -2,12 +2,12 @@
 
 //! Seeded property tests of the report parsers. A failure names its seed.
 
-use super::{decode::decode, parse};
+use super::{damage, decode::decode};
 use crate::format::{self, put, text::Style};
 use crate::leaks::{Report, Suppressions};
 use crate::model::{Address, Frame, Object, Snapshot};
 use crate::output::Format;
-use clap::ValueEnum;
+use crate::progress::Meter;
 use fastrand::Rng;
 
 type Record = (Object, Vec<Frame>);
@@ -36,15 +36,18 @@ const PREFIXES: [&str; 10] = [
     "4,811,12345678,-;kmemleak: ",
     "\x1b[32m[    1.000000] \x1b[0m\x1b[33mkmemleak: \x1b[0m",
 ];
-const NOISE: [&str; 5] = [
+const NOISE: [&str; 4] = [
     "",
     "[   13.000000] e1000e: eth0 NIC Link is Up",
-    "Is this the one you meant?",
     "[   13.1] RIP: 0010:other+0x10/0x20",
     "[   13.2] Call Trace:\n[   13.2]  <TASK>\n[   13.2]  dump_stack+0x1/0x9\n[   13.2]  </TASK>",
 ];
 
-fn pick<'a>(rng: &mut Rng, choices: &[&'a str]) -> &'a str {
+fn parse(text: &str) -> anyhow::Result<(Snapshot, Vec<String>)> {
+    super::parse(text, &Meter::default())
+}
+
+pub(super) fn pick<'a>(rng: &mut Rng, choices: &[&'a str]) -> &'a str {
     choices[rng.usize(..choices.len())]
 }
 
@@ -83,7 +86,7 @@ fn random_record(rng: &mut Rng, number: u64) -> Record {
 }
 
 /// The record as in-tree kmemleak prints it, or printed it until Linux 6.7.
-fn lines((object, frames): &Record, old: bool) -> Vec<String> {
+fn lines((object, frames): &Record, old: bool, has_true_column: bool) -> Vec<String> {
     let (comm, pid, jiffies) = (
         object.comm.as_ref().unwrap(),
         object.pid.unwrap(),
@@ -102,11 +105,18 @@ fn lines((object, frames): &Record, old: bool) -> Vec<String> {
     ];
     for row in object.bytes().chunks(16) {
         let digits: Vec<_> = row.iter().map(|byte| format!("{byte:02x}")).collect();
-        lines.push(format!(
-            "    {:47}  {}",
-            digits.join(" "),
-            &"ab cd ef 01 23 4"[..row.len()]
-        ));
+        let shown = |&byte: &u8| {
+            if matches!(byte, b' '..=b'~') {
+                byte.into()
+            } else {
+                '.'
+            }
+        };
+        let column: String = match has_true_column {
+            true => row.iter().map(shown).collect(),
+            false => "ab cd ef 01 23 4"[..row.len()].into(),
+        };
+        lines.push(format!("    {:47}  {column}", digits.join(" ")));
     }
     lines.push(
         if old {
@@ -140,7 +150,7 @@ fn pasted(rng: &mut Rng) -> (Vec<Record>, String) {
     let mut text = String::new();
     for record in &mut records {
         record.0.age_ms = old.then_some(8250);
-        for line in lines(record, old) {
+        for line in lines(record, old, false) {
             put!(text, "{prefix}{line}");
             if noisy && rng.u8(..4) == 0 {
                 put!(text, "{}", pick(rng, &NOISE));
@@ -174,14 +184,110 @@ fn records_of(snapshot: &Snapshot) -> Vec<Record> {
 }
 
 fn render(snapshot: Snapshot, format: Format) -> String {
-    format::report(
-        &Report::new(snapshot, Suppressions::default(), None),
-        format,
-        Style {
-            colour: false,
-            verbose: true,
-        },
-    )
+    let report = Report::new(snapshot, Suppressions::default(), None, &Meter::default());
+    let style = Style {
+        colour: false,
+        verbose: true,
+    };
+    let mut bytes = format::report(&report, format, style);
+    if format == Format::Pprof {
+        let length = std::io::copy(
+            &mut flate2::read::GzDecoder::new(&*bytes),
+            &mut std::io::sink(),
+        );
+        bytes = length.unwrap().to_string().into();
+    }
+    String::from_utf8(bytes).unwrap()
+}
+
+/// Some records with ordinary names and true hex dumps, and the text that a kernel gives for them.
+fn printed(rng: &mut Rng) -> (Vec<Record>, String) {
+    const FUNCTIONS: [&str; 5] = [
+        "kstrdup",
+        "e1000_open",
+        "acme_frontend_attach_second_tuner",
+        "setup.isra.0",
+        "kthread",
+    ];
+    let (old, prefix) = (
+        rng.bool(),
+        pick(rng, &["", "", PREFIXES[4], PREFIXES[6], "[  7.250000] "]),
+    );
+    let mut text = String::new();
+    let mut record = |number| {
+        let (mut object, mut frames) = random_record(rng, number);
+        object.comm = Some(pick(rng, &NAMES[..2]).into());
+        object.jiffies = Some(rng.u64(1 << 30..1 << 32));
+        object.age_ms = old.then_some(8250);
+        (frames.iter_mut()).for_each(|frame| frame.symbol = Some(pick(rng, &FUNCTIONS).into()));
+        let record = (object, frames);
+        for line in lines(&record, old, true) {
+            put!(text, "{prefix}{line}");
+        }
+        record
+    };
+    ((0..3).map(&mut record).collect(), text)
+}
+
+/// Gives the first thing that was read wrong, and the warnings or the error.
+fn read_back(records: &[Record], text: &str) -> (Option<String>, Vec<String>) {
+    let parts = |records: &[Record]| {
+        let mut parts = Vec::new();
+        for (object, frames) in records {
+            parts.push(serde_json::to_string(object).unwrap());
+            parts.extend(frames.iter().map(Frame::to_string));
+        }
+        parts.into_iter().chain(["the end".into()])
+    };
+    match parse(&decode(text.into()).unwrap()) {
+        Ok((snapshot, warnings)) => {
+            let wrong = (parts(&records_of(&snapshot)).zip(parts(records))).find(|(a, b)| a != b);
+            (
+                wrong.map(|(read, right)| format!("{read}, not {right}")),
+                warnings,
+            )
+        }
+        Err(error) => (Some("all".into()), vec![error.to_string()]),
+    }
+}
+
+#[test]
+fn each_kind_of_damage_alone_is_undone_without_a_warning() {
+    for seed in 0..40 {
+        for (name, harm) in damage::LAYOUT.iter().chain(&damage::ENCODINGS) {
+            let rng = &mut Rng::with_seed(seed);
+            let (records, text) = printed(rng);
+            let text = harm(rng, &text);
+            let result = read_back(&records, &text);
+            assert_eq!(result, (None, vec![]), "seed {seed}, {name}:\n{text}");
+        }
+    }
+}
+
+#[test]
+fn any_mix_of_damage_gives_the_same_leaks_or_a_warning() {
+    const SEEDS: u64 = 1000;
+    let mut undone = 0;
+    for seed in 0..SEEDS {
+        let rng = &mut Rng::with_seed(seed);
+        let (records, mut text) = printed(rng);
+        let mut names = Vec::new();
+        for kinds in [&damage::PROSE[..], &damage::LAYOUT, &damage::ENCODINGS] {
+            for (name, harm) in kinds {
+                if rng.usize(..kinds.len() + 1) == 0 {
+                    text = harm(rng, &text);
+                    names.push(name);
+                }
+            }
+        }
+        let (wrong, warnings) = read_back(&records, &text);
+        assert!(
+            wrong.is_none() || !warnings.is_empty(),
+            "seed {seed}, {names:?}: {wrong:?}\n{text}"
+        );
+        undone += u64::from(wrong.is_none());
+    }
+    assert!(undone > SEEDS * 3 / 4, "{undone}");
 }
 
 #[test]
@@ -253,7 +359,7 @@ fn damaged_input_is_refused_or_gives_well_formed_output() {
             bytes.splice(at..(at + rng.usize(..3)).min(bytes.len()), insert);
         }
         let Ok(text) = decode(bytes) else { continue };
-        for &format in Format::value_variants() {
+        for &format in Format::OF_REPORTS {
             let Ok((snapshot, _)) = parse(&text) else {
                 break;
             };

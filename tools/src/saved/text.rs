@@ -2,297 +2,291 @@
 
 //! Puts the lines of kmemleak's text together into records.
 
-use super::line;
-use crate::model::{Address, Frame, Location, Object, Snapshot, Stack, StackTable, plural};
+use super::record::{Problem, Record, Remark};
+use super::tail::Tail;
+use super::undo::{self, Line, Lines, MAX_LINE};
+use super::{line, links, log};
+use crate::blame;
+use crate::model::{Address, Flaws, Frame, Object, Snapshot, Stack, StackTable, Tally, plural};
+use crate::progress::Meter;
 use anyhow::{Result, bail, ensure};
-use std::collections::{BTreeMap, HashSet};
+use foldhash::HashMap;
+use std::collections::BTreeMap;
 
 const MAX_RECORDS: usize = 1_000_000;
-/// A longer line is not kmemleak's, and is passed over.
-const MAX_LINE: usize = 4096;
-/// kmemleak keeps no more, so any further ones belong to something else.
-const MAX_FRAMES: usize = 16;
-/// Each byte of a task's name may be a line break.
-const MAX_COMM_LINES: usize = 16;
+/// How many other sources may each be in the middle of a record.
+const MAX_WAITING: usize = 15;
 
-/// The part of a record that is being read.
-enum Part {
-    Head,
-    Dump { left: usize, skip: usize },
-    Frames { speaker: String },
+fn stack(frames: Vec<Frame>) -> Stack {
+    let site = blame::FOR_TEXT.site(&frames);
+    Stack { site, frames }
 }
 
-struct Record {
-    first_line: usize,
-    object: Object,
-    part: Part,
-    frames: Vec<Frame>,
-    inlined: Vec<Location>,
-    /// A stack dump from something else has begun in the middle of the record.
-    in_call_trace: bool,
-}
-
-impl Record {
-    fn read(&mut self, text: &str) {
-        if let Some(count) = line::unlisted(text) {
-            self.object.unlisted = count.into();
-        } else if text.ends_with("Call Trace:") || text.ends_with("Call trace:") {
-            self.in_call_trace = true;
-        } else if text.ends_with("</TASK>") || text.contains("---[ end trace") {
-            self.in_call_trace = false;
-        } else if let Part::Frames { speaker } = &self.part {
-            let speaker = speaker.clone();
-            self.read_frame(text, &speaker);
-        } else if let Some(prefix) = line::backtrace(text) {
-            self.part = Part::Frames {
-                speaker: line::speaker(prefix).into(),
-            };
-        } else if let Some(left) = line::dump_length(text) {
-            let prefix = text.split(' ').take_while(|word| *word != "(first");
-            self.part = Part::Dump {
-                left: left.min(32),
-                skip: prefix.filter(|word| line::is_byte(word)).count(),
-            };
-        } else if let Part::Dump {
-            left: left @ 1..,
-            skip,
-        } = &mut self.part
-        {
-            let count = (*left).min(16);
-            if let Some(row) = line::dump_row(text, count, *skip) {
-                self.object.data += &row;
-                *left -= count;
-            }
-        }
-    }
-
-    fn read_frame(&mut self, text: &str, speaker: &str) {
-        let Some(line::FrameLine {
-            prefix,
-            mut frame,
-            inlined,
-        }) = line::frame(text)
-        else {
-            // A mail program has wrapped the line.
-            let module =
-                line::module(text.trim_start_matches(['>', ' '])).filter(|name| name != "inline");
-            if let (Some(module), Some(last)) = (module, self.frames.last_mut()) {
-                last.module.get_or_insert(module);
-            }
-            return;
-        };
-        let foreign = line::speaker(prefix) != speaker
-            || self.in_call_trace && !speaker.starts_with("kmemleak");
-        if foreign || self.frames.len() == MAX_FRAMES {
-            return;
-        }
-        self.inlined.append(&mut frame.source);
-        if !inlined {
-            frame.source = std::mem::take(&mut self.inlined);
-            self.frames.push(frame);
-        }
-    }
+/// Whether `part` is `whole` with some frames left out, or with other details.
+fn is_excerpt(part: &[Frame], whole: &[Frame]) -> bool {
+    let mut whole = whole.iter();
+    part.iter().all(|frame| {
+        whole.any(|other| {
+            frame.name() == other.name()
+                && frame.offset.zip(other.offset).is_none_or(|(a, b)| a == b)
+        })
+    })
 }
 
 #[derive(Default)]
 struct Parser {
     table: StackTable,
     objects: Vec<Object>,
-    /// A report that was read twice lists its objects twice.
-    seen: HashSet<(Address, u64, u64, usize)>,
+    /// By address, size and jiffies. A reply quotes a record, and a log may have it twice.
+    seen: HashMap<(Address, u64, Option<u64>), Vec<usize>>,
+    /// By address and size, for a copy that has lost its jiffies.
+    latest: HashMap<(Address, u64), usize>,
     record: Option<Record>,
-    /// Line numbers of records without a backtrace, and of those without a readable first line.
-    cut_off: Vec<usize>,
-    unreadable: Vec<usize>,
+    /// The latest records of other sources, which may yet go on.
+    waiting: Vec<Record>,
+    tail: Tail,
+    /// For each object that has any.
+    remarks: BTreeMap<usize, Vec<Remark>>,
+    headless: Vec<Remark>,
 }
 
 impl Parser {
-    fn finish_record(&mut self) {
-        let Some(Record {
-            first_line,
-            mut object,
-            frames,
+    /// The object that `record` is another copy of.
+    fn original(&self, record: &mut Record) -> Option<usize> {
+        const MOST_NAMESAKES: usize = 8;
+
+        let Object {
+            address,
+            size,
+            jiffies,
             ..
-        }) = self.record.take()
-        else {
+        } = record.object;
+        let latest = (self.latest.get(&(address, size))).filter(|_| address != Address(0))?;
+        let is_undated = jiffies.is_none() || self.objects[*latest].jiffies.is_none();
+        let namesakes = self
+            .seen
+            .get(&(address, size, jiffies))
+            .map_or(&[][..], |it| it);
+        let mut candidates =
+            (namesakes.iter().rev().take(MOST_NAMESAKES)).chain(is_undated.then_some(latest));
+        let original = candidates.find(|&&index| {
+            let frames = &self.table.stacks[self.objects[index].stack].frames;
+            is_excerpt(&record.frames, frames) || is_excerpt(frames, &record.frames)
+        });
+        if original.is_none() && jiffies.is_some() && !namesakes.is_empty() {
+            (record.remarks).push(Remark::new(Problem::TwoBacktraces, record.first_line, ""));
+        }
+        original.copied()
+    }
+
+    fn finish_record(&mut self) {
+        let Some(mut record) = self.record.take() else {
             return;
         };
-        if frames.is_empty() {
-            self.cut_off.push(first_line);
-        }
-        object.stack = self.table.intern(Stack::from_frames(frames));
-        let identity = object.jiffies.filter(|_| object.address != Address(0));
-        if identity.is_none_or(|jiffies| {
+        record.finish();
+        let original = self.original(&mut record);
+        let Record {
+            mut object,
+            frames,
+            remarks,
+            ..
+        } = record;
+        let index = original.unwrap_or(self.objects.len());
+        if let Some(first) = self.objects.get_mut(index) {
+            // The copy with more in it stands for both.
+            first.unlisted = first.unlisted.max(object.unlisted);
+            if object.data.len() > first.data.len() {
+                first.data = object.data;
+            }
+            let was_sound = !self.remarks.contains_key(&index);
+            let had = (self.table.stacks[first.stack].frames.len(), was_sound);
+            if (frames.len(), remarks.is_empty()) <= had {
+                return;
+            }
+            self.remarks.remove(&index);
+            first.stack = self.table.intern(stack(frames));
+        } else {
+            let Object {
+                address,
+                size,
+                jiffies,
+                ..
+            } = object;
             self.seen
-                .insert((object.address, object.size, jiffies, object.stack))
-        }) {
+                .entry((address, size, jiffies))
+                .or_default()
+                .push(index);
+            self.latest.insert((address, size), index);
+            object.stack = self.table.intern(stack(frames));
             self.objects.push(object);
         }
+        if !remarks.is_empty() {
+            self.remarks.insert(index, remarks);
+        }
     }
 
-    fn read(&mut self, number: usize, text: &str) {
-        if let Some(object) = line::header(text) {
-            self.finish_record();
-            self.record = Some(Record {
-                first_line: number,
-                object,
-                part: Part::Head,
-                frames: Vec::new(),
-                inlined: Vec::new(),
-                in_call_trace: false,
-            });
-            return;
+    /// Takes up the record of the source that wrote `text`, if that is waiting.
+    fn resume(&mut self, text: &str) {
+        if let Some(index) = self.waiting.iter().position(|it| it.source.wrote(text)) {
+            let record = self.waiting.remove(index);
+            self.waiting.extend(self.record.replace(record));
         }
-        let damaged_header = text
-            .split_once(line::HEADER)
-            .is_some_and(|(_, rest)| rest.starts_with(" 0") || rest.starts_with(" ("));
-        let in_head = self
+    }
+
+    fn begin_record(&mut self, number: usize, text: &str, object: Object) {
+        let prefix = line::before_header(text).unwrap_or("");
+        if let Some(other) = self.record.take_if(|it| it.source.differs_from(prefix)) {
+            self.waiting.push(other);
+            self.record = (self.waiting.len() > MAX_WAITING).then(|| self.waiting.remove(0));
+        } else if self
             .record
             .as_ref()
-            .is_some_and(|record| !matches!(record.part, Part::Frames { .. }));
-        if damaged_header || !in_head && line::backtrace(text).is_some() {
-            // The frames that follow must not be added to the record before.
-            if self.record.is_some() || self.unreadable.is_empty() || damaged_header {
-                self.unreadable.push(number);
-            }
+            .is_some_and(|it| !it.source.is_alike(prefix))
+        {
+            // This is another log.
+            self.finish_all();
+        }
+        self.finish_record();
+        self.record = Some(Record::new(number, text, object));
+    }
+
+    fn finish_all(&mut self) {
+        let mut records = std::mem::take(&mut self.waiting);
+        records.extend(self.record.take());
+        records.sort_by_key(|record| record.first_line);
+        for record in records {
+            self.record = Some(record);
             self.finish_record();
-        } else if let Some(record) = &mut self.record {
-            record.read(text);
         }
     }
 
-    /// Reads the task's line if `text` starts one, and returns how many `following` lines it took.
-    ///
-    /// In-tree kmemleak prints the name raw. Whatever lines it holds must stay part of the name.
-    fn read_task<'a>(
-        &mut self,
-        text: &str,
-        following: impl Iterator<Item = &'a str>,
-    ) -> Option<usize> {
-        let record = self
+    fn read(&mut self, line: &Line<'_>) {
+        let (number, text) = (line.number, &*line.text);
+        self.resume(text);
+        if self
             .record
             .as_mut()
-            .filter(|record| matches!(record.part, Part::Head) && record.object.comm.is_none())?;
-        let mut name = line::after_comm(text)?.to_owned();
-        let mut following = following
-            .take(MAX_COMM_LINES)
-            .take_while(|next| !next.contains(line::HEADER));
-        let mut taken = 0;
-        while !line::task(&name, &mut record.object) {
-            name.push('\n');
-            name.push_str(following.next().filter(|next| next.len() <= MAX_LINE)?);
-            taken += 1;
+            .is_some_and(|record| record.read_task(text))
+        {
+            return;
         }
-        Some(taken)
+        let is_readable = text.len() <= MAX_LINE;
+        let mut is_damaged_header = false;
+        if line.may_begin {
+            if let Some(object) = line::header(text).filter(|_| is_readable) {
+                return self.begin_record(number, text, object);
+            }
+            is_damaged_header = (text.split_once(line::HEADER)).is_some_and(|(_, rest)| {
+                rest.starts_with(" 0") || rest.starts_with(" (") || rest.contains("(size ")
+            });
+        }
+        if let Some(record) = self.record.as_mut().filter(|_| !is_damaged_header) {
+            if !is_readable {
+                return record.read_other(number, &text.chars().take(100).collect::<String>());
+            } else if record.read_contents(number, text) {
+                return;
+            } else if !record.is_in_backtrace() || !line::is_sure_backtrace(text) {
+                return record.read_other(number, text);
+            }
+        } else if !is_damaged_header && !line::is_sure_backtrace(text) {
+            if is_readable && self.headless.is_empty() {
+                self.tail.read(number, text);
+            }
+            return;
+        }
+        // The frames that follow must not be added to the record before.
+        if self.record.is_some() || self.headless.is_empty() || is_damaged_header {
+            self.headless
+                .push(Remark::new(Problem::NoHeader, number, text));
+        }
+        self.finish_record();
     }
 }
 
-pub fn parse(text: &str) -> Result<(Snapshot, Vec<String>)> {
-    let count = text.matches(line::HEADER).take(MAX_RECORDS + 1).count();
+/// One for each kind of problem, with the first line that has it.
+fn warnings(remarks: impl Iterator<Item = Remark>) -> impl Iterator<Item = String> {
+    let mut kinds = BTreeMap::new();
+    for remark in remarks {
+        kinds.entry(remark.problem).or_insert((remark, 0)).1 += 1;
+    }
+    kinds.into_values().map(|(first, count)| {
+        let problem = match first.problem {
+            Problem::NoBacktrace => "cut off before the backtrace",
+            Problem::NoHeader => "left out for want of a whole first line",
+            Problem::NotUnderstood => "with a line that was not understood",
+            Problem::FramesCut => "with frames cut out, so the place and the id may be wrong",
+            Problem::FramesApart => "followed by frames that were taken for another trace",
+            Problem::OtherSource => "with a frame whose prefix names another machine or task",
+            Problem::TwoBacktraces => "repeated with another backtrace, and counted again",
+        };
+        let colon = if first.excerpt.is_empty() { "" } else { ": " };
+        let records = plural(count, "record");
+        format!(
+            "line {}: {records} {problem}{colon}{}",
+            first.number, first.excerpt
+        )
+    })
+}
+
+pub fn parse(pasted: &str, meter: &Meter) -> Result<(Snapshot, Vec<String>)> {
+    let mut messages = Vec::new();
+    let text = undo::encodings(pasted, &mut messages);
     ensure!(
-        count <= MAX_RECORDS,
+        (memchr::memmem::find_iter(text.as_bytes(), line::HEADER).nth(MAX_RECORDS)).is_none(),
         "more than the limit of {MAX_RECORDS} records; split it"
     );
 
     let mut parser = Parser::default();
-    let mut lines = (1..).zip(text.lines());
-    while let Some((number, text)) = lines.next() {
-        if text.len() > MAX_LINE {
-            if text.contains(line::HEADER) {
-                parser.unreadable.push(number);
-            }
-        } else if let Some(taken) = parser.read_task(text, lines.clone().map(|(_, text)| text)) {
-            lines.by_ref().take(taken).for_each(drop);
-        } else {
-            parser.read(number, &line::tidy(text));
+    let mut lines = Lines::new(&text);
+    while let Some(line) = lines.next() {
+        parser.read(&line);
+        if line.number % 1024 == 0 {
+            meter.set(text.len() - lines.bytes_left(), text.len());
         }
     }
-    parser.finish_record();
+    parser.finish_all();
 
     let Parser {
         table,
         mut objects,
-        cut_off,
-        unreadable,
+        remarks,
+        mut headless,
+        tail,
         ..
     } = parser;
+    headless.splice(..0, tail.stray);
     if objects.is_empty() {
-        ensure_clean(text, unreadable.first())?;
-    }
-    let problems = [
-        (cut_off, "cut off before the backtrace"),
-        (unreadable, "left out for want of a whole first line"),
-    ];
-    let warnings = problems.iter().filter_map(|(lines, problem)| {
-        Some(format!(
-            "line {}: {} {problem}",
-            lines.first()?,
-            plural(lines.len() as u64, "record")
-        ))
-    });
-    link_by_contents(&mut objects);
-    Ok((
-        Snapshot {
-            stacks: table.stacks,
-            objects,
-            partial_links: true,
-            ..Snapshot::default()
-        },
-        warnings.collect(),
-    ))
-}
-
-/// Having no records is good news only from a file that would have shown them.
-fn ensure_clean(text: &str, unreadable: Option<&usize>) -> Result<()> {
-    if let Some(number) = unreadable {
-        bail!(
-            "not understood: line {number} is part of a record, but none is whole; copy it from its 'unreferenced object' line on"
-        );
-    }
-    ensure!(
-        !text.contains("new suspected memory leaks"),
-        "this log announces leaks but does not list them; save /sys/kernel/debug/kmemleak instead"
-    );
-    let lines = text.lines().filter(|text| !text.trim().is_empty());
-    let (total, logged) = lines.fold((0, 0), |(total, logged), text| {
-        (total + 1, logged + usize::from(line::is_kernel_log(text)))
-    });
-    ensure!(
-        logged * 2 >= total,
-        "not understood: this is neither a kmemleak report, a kernel log nor kmemleakctl's JSON; save one with `kmemleakctl report -o FILE.json`"
-    );
-    Ok(())
-}
-
-/// Finds the pointers between leaks that the hex dumps show.
-fn link_by_contents(objects: &mut [Object]) {
-    // Per-CPU and physical addresses are small numbers, which plain data could equal.
-    let ordinary = objects
-        .iter()
-        .filter(|object| object.kind.is_none() && object.address != Address(0));
-    let sizes: BTreeMap<_, _> = ordinary
-        .map(|object| (object.address.0, object.size))
-        .collect();
-    let width = if sizes.keys().all(|&address| address <= u32::MAX.into()) {
-        4
-    } else {
-        8
-    };
-    for object in objects {
-        for word in object.bytes().chunks_exact(width) {
-            let value = word
-                .iter()
-                .rev()
-                .fold(0, |value, byte| (value << 8) | u64::from(*byte));
-            let Some((&start, &size)) = sizes.range(..=value).next_back() else {
-                continue;
-            };
-            if value - start < size
-                && start != object.address.0
-                && !object.points_to.contains(&Address(start))
-            {
-                object.points_to.push(Address(start));
-            }
+        if let Some(Remark { number, .. }) = headless.first() {
+            bail!(
+                "not understood: line {number} is part of a record, but none is whole; copy it from its 'unreferenced object' line on"
+            );
+        } else if let Some(message) = messages.first() {
+            bail!("not understood: {message}");
         }
+        log::ensure_clean(&text, undo::is_journal(pasted))?;
     }
+    let doubts = log::doubts(
+        &text,
+        objects.iter().map(Object::tally).sum::<Tally>().count,
+    );
+    let inaccurate = !doubts.is_empty() || !headless.is_empty();
+    let left_out =
+        (headless.first()).map(|it| format!("the record at line {} could not be read", it.number));
+    let grave = doubts.iter().find(|doubt| doubt.is_grave);
+    let missing = grave.map(|doubt| doubt.text.clone()).or(left_out);
+    messages.extend(warnings(remarks.into_values().flatten().chain(headless)));
+    messages.extend(doubts.into_iter().map(|doubt| doubt.text));
+    links::find(&mut objects);
+    let snapshot = Snapshot {
+        stacks: table.stacks,
+        objects,
+        inaccurate,
+        flaws: Flaws {
+            warnings: messages.clone(),
+            missing,
+        },
+        partial_links: true,
+        ..Snapshot::default()
+    };
+    Ok((snapshot, messages))
 }

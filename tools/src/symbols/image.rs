@@ -2,6 +2,7 @@
 
 //! The symbols and DWARF of one vmlinux or module.
 
+use super::BuildId;
 use crate::model::{Frame, Location, demangle};
 use crate::sys;
 use addr2line::gimli::{self, SectionId};
@@ -31,7 +32,7 @@ struct Function {
 }
 
 pub struct Image {
-    pub build_id: Option<&'static [u8]>,
+    pub build_id: Option<BuildId>,
     /// Static functions can share a name.
     functions: HashMap<&'static [u8], Vec<Function>>,
     /// The address of every symbol in code, sorted.
@@ -153,7 +154,7 @@ impl Image {
         let dwarf =
             addr2line::Context::from_dwarf(gimli::Dwarf::load(|id| dwarf_section(&elf, id))?)?;
         Ok(Some(Self {
-            build_id: elf.build_id()?,
+            build_id: elf.build_id()?.and_then(BuildId::from_bytes),
             functions,
             starts,
             dwarf,

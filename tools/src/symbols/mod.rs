@@ -6,18 +6,25 @@
 //! whether it still is. A wrong line is worse than none: a file is used only if its build ID and
 //! its functions' sizes agree with what is known.
 
+mod build_id;
+mod debuginfod;
 mod image;
 mod search;
 
-use crate::allocators::Wrappers;
+pub use build_id::{BuildId, BuildIds};
+
+use crate::blame::Wrappers;
 use crate::detector::{Detector, kernel_release};
-use crate::model::{Frame, Stack};
-use crate::progress;
+use crate::model::{Frame, Snapshot, Stack};
+use crate::{cli, progress};
 use anyhow::Result;
+use debuginfod::Debuginfod;
+use foldhash::{HashMap, HashMapExt, HashSet};
 use image::Image;
-use search::{KERNEL, Search};
-use std::collections::{BTreeMap, HashMap, HashSet};
+use search::{Candidate, KERNEL, Search};
+use std::collections::BTreeMap;
 use std::path::PathBuf;
+use std::time::Duration;
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Source lines")]
@@ -30,10 +37,13 @@ pub struct SymbolOptions {
         env = "KMEMLEAKCTL_DEBUG_INFO",
         value_delimiter = ':'
     )]
-    debug_info: Vec<PathBuf>,
+    pub debug_info: Vec<PathBuf>,
     /// Show symbols only
     #[arg(long)]
     no_debug_info: bool,
+    /// How long to wait in all for the servers in DEBUGINFOD_URLS
+    #[arg(long, value_name = "SECONDS", default_value = "120", value_parser = cli::seconds)]
+    debuginfod_timeout: Duration,
 }
 
 /// Where the frames came from.
@@ -49,7 +59,10 @@ enum Origin {
 pub struct Symbolizer {
     /// `None` with `--no-debug-info`.
     search: Option<Search>,
+    debuginfod: Option<Debuginfod>,
     origin: Origin,
+    /// Those that came with a saved report.
+    build_ids: BuildIds,
     wrappers: Wrappers,
     /// By module name. `None` records a failed search.
     images: HashMap<String, Option<Image>>,
@@ -60,13 +73,21 @@ impl SymbolOptions {
         self.symbolizer(kernel_release(), Origin::Running, detector.wrappers()?)
     }
 
-    pub fn for_saved(&self, release: Option<String>) -> Result<Symbolizer> {
+    pub fn for_saved(&self, snapshot: &Snapshot) -> Result<Symbolizer> {
+        let release = snapshot.kernel.clone();
         let origin = if release.is_some() {
             Origin::Named
         } else {
             Origin::Unknown
         };
-        self.symbolizer(release.or_else(kernel_release), origin, Wrappers::default())
+        Ok(Symbolizer {
+            build_ids: snapshot.build_ids.clone(),
+            ..self.symbolizer(
+                release.or_else(kernel_release),
+                origin,
+                Wrappers::built_in_and(&[]),
+            )?
+        })
     }
 
     fn symbolizer(
@@ -78,7 +99,9 @@ impl SymbolOptions {
         let search = (!self.no_debug_info).then(|| Search::new(&self.debug_info, release));
         Ok(Symbolizer {
             search: search.transpose()?,
+            debuginfod: Debuginfod::from_environment(self.debuginfod_timeout),
             origin,
+            build_ids: BuildIds::new(),
             wrappers,
             images: HashMap::new(),
         })
@@ -94,7 +117,33 @@ fn lacks_source(frame: &Frame) -> bool {
 }
 
 impl Symbolizer {
+    fn build_id(&self, name: &str) -> Option<BuildId> {
+        match self.origin {
+            Origin::Running => BuildId::running(name),
+            _ => self.build_ids.get(name).cloned(),
+        }
+    }
+
+    /// What a saved report needs, for its source lines to be found later.
+    pub fn build_ids(&self, stacks: &[Stack]) -> BuildIds {
+        if self.origin != Origin::Running {
+            return self.build_ids.clone();
+        }
+        let names: HashSet<_> = stacks
+            .iter()
+            .flat_map(Stack::all_frames)
+            .map(owner)
+            .collect();
+        (names
+            .into_iter()
+            .filter_map(|name| Some((name.into(), self.build_id(name)?))))
+        .collect()
+    }
+
     pub fn resolve<'a>(&mut self, stacks: impl IntoIterator<Item = &'a mut Stack>) {
+        if self.search.is_none() {
+            return;
+        }
         let mut stacks: Vec<_> = stacks.into_iter().collect();
         let mut wanted: BTreeMap<&str, HashSet<&Frame>> = BTreeMap::new();
         for frame in stacks
@@ -104,7 +153,7 @@ impl Symbolizer {
         {
             wanted.entry(owner(frame)).or_default().insert(frame);
         }
-        if wanted.is_empty() || self.search.is_none() {
+        if wanted.is_empty() {
             return;
         }
 
@@ -126,16 +175,24 @@ impl Symbolizer {
                 }
             }
         });
+        remarks.unfetched.extend(
+            self.debuginfod
+                .iter_mut()
+                .flat_map(Debuginfod::take_failures),
+        );
         let release = self.search.as_ref().and_then(Search::release);
         remarks.show(release.filter(|_| self.origin != Origin::Unknown));
 
+        if lines.is_empty() {
+            return;
+        }
         for stack in &mut stacks {
             for frame in stack.site.iter_mut().chain(&mut stack.frames) {
                 if let Some(source) = lines.get(frame) {
                     frame.source.clone_from(source);
                 }
             }
-            stack.skip_inlined_wrappers(&self.wrappers);
+            (stack.site.iter_mut()).for_each(|site| self.wrappers.skip_inlined(site));
         }
     }
 
@@ -145,11 +202,18 @@ impl Symbolizer {
         frames: &HashSet<&Frame>,
         remarks: &mut Remarks,
     ) -> Option<Image> {
+        let build_id = self.build_id(name);
         let search = self.search.as_mut()?;
-        let build_id = (self.origin == Origin::Running)
-            .then(|| search::running_build_id(name))
-            .flatten();
-        for candidate in search.candidates(name, build_id.as_deref()) {
+        let local = search.candidates(name, build_id.as_ref());
+        let fetched = std::iter::once_with(|| {
+            let path = self.debuginfod.as_mut()?.fetch(name, build_id.as_ref())?;
+            Some(Candidate { path, named: true })
+        });
+        let mut is_other_kernel = false;
+        for candidate in local.into_iter().chain(fetched.flatten()) {
+            if is_other_kernel && !candidate.named {
+                continue;
+            }
             let path = candidate.path.display();
             let image = match Image::open(&candidate.path) {
                 Ok(Some(image)) => image,
@@ -167,19 +231,21 @@ impl Symbolizer {
                     continue;
                 }
             };
-            let same_build = match (&build_id, image.build_id) {
-                (Some(running), Some(file)) => running == file,
+            let same_build = match (&build_id, &image.build_id) {
+                (Some(wanted), Some(file)) => wanted == file,
                 _ if name == KERNEL => frames.iter().all(|frame| !image.contradicts(frame)),
                 // Leaks from an earlier build of a module can be among those of the present one.
                 _ => frames.iter().any(|frame| image.has(frame)),
             };
             if same_build {
-                remarks.assumed |= self.origin == Origin::Unknown && !candidate.named;
+                remarks.assumed |=
+                    self.origin == Origin::Unknown && !candidate.named && build_id.is_none();
                 return Some(image);
             }
             if self.origin == Origin::Unknown && name == KERNEL && !candidate.named {
                 search.forget_installed();
-                break;
+                is_other_kernel = true;
+                continue;
             }
             remarks
                 .warnings
@@ -196,10 +262,20 @@ struct Remarks {
     warnings: Vec<String>,
     missing: Vec<String>,
     assumed: bool,
+    /// Why debuginfod gave nothing, and for which modules.
+    unfetched: Vec<(String, Vec<String>)>,
+}
+
+fn some_of(mut modules: Vec<String>) -> String {
+    if modules.len() > 5 {
+        let rest = modules.split_off(4);
+        modules.push(format!("{} more modules", rest.len()));
+    }
+    modules.join(", ")
 }
 
 impl Remarks {
-    fn show(mut self, release: Option<&str>) {
+    fn show(self, release: Option<&str>) {
         self.warnings
             .iter()
             .for_each(|warning| progress::warning(warning));
@@ -208,14 +284,16 @@ impl Remarks {
                 "source lines are those of the running kernel; if the report is from another, give --debug-info",
             );
         }
-        if self.missing.len() > 5 {
-            let rest = self.missing.split_off(4);
-            self.missing.push(format!("{} more modules", rest.len()));
+        for (reason, modules) in self.unfetched {
+            progress::note(&format!(
+                "debuginfod gave nothing for {}: {reason}",
+                some_of(modules)
+            ));
         }
         if !self.missing.is_empty() {
             progress::note(&format!(
                 "no debug info for {}; for file:line, install it (Debian: linux-image-{}-dbg) or give --debug-info PATH",
-                self.missing.join(", "),
+                some_of(self.missing),
                 release.unwrap_or("RELEASE")
             ));
         }

@@ -2,9 +2,9 @@
 
 //! Where debug info may be.
 
+use super::BuildId;
 use anyhow::{Context, Result, bail};
 use std::collections::HashMap;
-use std::fmt::Write;
 use std::fs::{self, File};
 use std::io::Read;
 use std::path::{Path, PathBuf};
@@ -14,7 +14,7 @@ pub const KERNEL: &str = "vmlinux";
 
 pub struct Candidate {
     pub path: PathBuf,
-    /// The user pointed to it.
+    /// The user pointed to it, or to its server.
     pub named: bool,
 }
 
@@ -114,7 +114,7 @@ impl Search {
     }
 
     /// The files to try for a module or [`KERNEL`], best first.
-    pub fn candidates(&mut self, name: &str, build_id: Option<&[u8]>) -> Vec<Candidate> {
+    pub fn candidates(&mut self, name: &str, build_id: Option<&BuildId>) -> Vec<Candidate> {
         let installed = self.installed_paths(name, build_id);
         let installed = installed
             .into_iter()
@@ -126,13 +126,8 @@ impl Search {
             .collect()
     }
 
-    fn installed_paths(&mut self, name: &str, build_id: Option<&[u8]>) -> Vec<String> {
-        let mut paths = Vec::new();
-        if let Some([first, rest @ ..]) = build_id {
-            let mut path = format!("/usr/lib/debug/.build-id/{first:02x}/");
-            rest.iter().for_each(|byte| _ = write!(path, "{byte:02x}"));
-            paths.push(path + ".debug");
-        }
+    fn installed_paths(&mut self, name: &str, build_id: Option<&BuildId>) -> Vec<String> {
+        let mut paths = Vec::from_iter(build_id.map(BuildId::installed_path));
         let Some(release) = &self.release else {
             return paths;
         };
@@ -170,23 +165,4 @@ fn read_module_list(directory: &str) -> HashMap<String, String> {
     files
         .filter_map(|file| Some((module_of(Path::new(file))?, file.to_owned())))
         .collect()
-}
-
-/// The build ID of the running kernel, or of a module if it is loaded.
-pub fn running_build_id(name: &str) -> Option<Vec<u8>> {
-    let path = match name {
-        KERNEL => "/sys/kernel/notes".to_owned(),
-        _ => format!("/sys/module/{name}/notes/.note.gnu.build-id"),
-    };
-    let notes = fs::read(path).ok()?;
-    let mut rest = &notes[..];
-    loop {
-        let word = |at: usize| Some(u32::from_ne_bytes(rest.get(at..at + 4)?.try_into().ok()?));
-        let (name_size, size) = (word(0)? as usize, word(4)? as usize);
-        let start = 12 + name_size.next_multiple_of(4);
-        if word(8)? == object::elf::NT_GNU_BUILD_ID && rest.get(12..12 + name_size)? == b"GNU\0" {
-            return Some(rest.get(start..start + size)?.to_vec());
-        }
-        rest = rest.get(start + size.next_multiple_of(4)..)?;
-    }
 }

@@ -2,14 +2,28 @@
 
 //! Runs the program as a user does.
 
+// Each test program uses a part of this.
+#![allow(dead_code)]
+
 use std::fs;
 use std::path::PathBuf;
 use std::process::Command;
+
+const PROGRAM: &str = env!("CARGO_BIN_EXE_kmemleakctl");
 
 pub struct Run {
     pub status: i32,
     pub out: String,
     pub err: String,
+}
+
+/// A record of 64 bytes. Its frames are separated by `|`.
+pub fn record(number: u64, frames: &str) -> String {
+    format!(
+        "unreferenced object {:#x} (size 64):\n  comm \"sh\", pid 1, jiffies 5\n  backtrace:\n    {}\n",
+        0xffff_8880_0000_0000 + 64 * number,
+        frames.replace('|', "\n    ")
+    )
 }
 
 /// An empty directory to work in.
@@ -29,10 +43,19 @@ impl Scratch {
     }
 
     pub fn run(&self, arguments: &str) -> Run {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_kmemleakctl"));
+        self.finish(Command::new(PROGRAM).args(arguments.split(' ')))
+    }
+
+    /// Runs a script, in which `$0` is the program.
+    pub fn shell(&self, script: &str) -> Run {
+        self.finish(Command::new("sh").args(["-c", script, PROGRAM]))
+    }
+
+    fn finish(&self, command: &mut Command) -> Run {
         let output = command
-            .args(arguments.split(' '))
             .current_dir(&self.0)
+            .env_remove("DEBUGINFOD_URLS")
+            .env_remove("KMEMLEAKCTL_WRAPPERS")
             .output()
             .unwrap();
         let text = |bytes| String::from_utf8(bytes).unwrap();

@@ -49,18 +49,49 @@ static __always_inline long copy(void *to, unsigned long from, unsigned long wor
 	"mov %[word], (%[next])\n lea " WORD(n, known_as) ", %[word]\n"			\
 	"mov %[word], 8(%[next])\n add $16, %[next]\n 5:"
 
+/* For the words that end at @end, which is @known_as. It moves @next past those that it stores. */
+static __always_inline long sift_to(void **next, unsigned long end, unsigned long words,
+				    unsigned long least, unsigned long known_as)
+{
+	long trap = 0, at = -words, word;
+
+	asm volatile(FOR_EACH_WORD(SIFT)
+		     : "+&a"(trap), [at] "+&r"(at), [word] "=&r"(word), [next] "+&r"(*next)
+		     : [from] "r"(end), [known_as] "r"(known_as), [least] "r"(least)
+		     : "memory");
+	return -trap;
+}
+
+#define OR(n) "1: or " #n "*8(%[from]), %[any]\n" _ASM_EXTABLE_TYPE(1b, 9f, EX_TYPE_FAULT_MCE_SAFE)
+
+/* How many of the first words are zero, in whole groups of 16. Much of the kernel's data is. */
+static __always_inline long count_zeros(unsigned long from, unsigned long words)
+{
+	unsigned long zeros = 0;
+
+	for (; words - zeros >= 16; zeros += 16) {
+		long trap = 0, any = 0;
+
+		asm volatile(OR(0) OR(1) OR(2) OR(3) OR(4) OR(5) OR(6) OR(7)
+			     OR(8) OR(9) OR(10) OR(11) OR(12) OR(13) OR(14) OR(15) "9:"
+			     : "+&a"(trap), [any] "+&r"(any) : [from] "r"(from + 8 * zeros) : "memory");
+		if (trap | any)
+			return trap ? -trap : zeros;
+	}
+	return zeros;
+}
+
+/* @least is not zero. */
 static __always_inline long sift(void *to, unsigned long from, unsigned long words,
 				 unsigned long least, unsigned long known_as)
 {
-	long trap = 0, at = -words, word;
 	void *next = to;
+	long result = count_zeros(from, words);
 
-	asm volatile(FOR_EACH_WORD(SIFT)
-		     : "+&a"(trap), [at] "+&r"(at), [word] "=&r"(word), [next] "+&r"(next)
-		     : [from] "r"(from + 8 * words), [known_as] "r"(known_as + 8 * words), [least] "r"(least)
-		     : "memory");
-	if (__builtin_expect_with_probability(trap, 0, 1))
-		return -trap;
+	if (result >= 0)
+		result = sift_to(&next, from + 8 * words, words - result, least, known_as + 8 * words);
+	if (__builtin_expect_with_probability(result, 0, 1))
+		return result;
 	return (unsigned long)(next - to) / 16;
 }
 

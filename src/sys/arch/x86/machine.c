@@ -44,6 +44,15 @@ unsigned long kml_translate(unsigned long address)
 			(address & ~page_level_mask(level)));
 }
 
+/* Where the entry is that maps an address of the direct map, or 0. */
+unsigned long kml_entry_address(unsigned long address)
+{
+	unsigned int level;
+
+	guard(irqsave)();
+	return (unsigned long)lookup_address(address, &level);
+}
+
 bool kml_is_read_only(unsigned long address)
 {
 	unsigned int level;

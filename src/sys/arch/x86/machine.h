@@ -21,6 +21,9 @@ static inline void copy_general_registers(struct kml_registers *to, const struct
 /* Where a task that is switched out left its stack pointer. */
 #define saved_sp(task) READ_ONCE((task)->thread.sp)
 
+/* From the stack pointer at a function's first instruction. */
+#define callers_sp(sp) ((sp) + sizeof(long))
+
 /* Whether a module's own structures can be at this address, and the kernel image's cannot. */
 #define is_in_module_space(address) ((unsigned long)(address) >= MODULES_VADDR)
 

@@ -2,6 +2,8 @@
 
 //! What is particular to x86-64. Another architecture would give the same names.
 
+pub(super) mod prologue;
+
 use core::arch::asm;
 
 use super::constants::{HOT_CURRENT_TASK, HOT_IRQ_STACK, HOT_PREEMPT_COUNT};
@@ -42,6 +44,9 @@ pub(super) const SCRATCH: [&str; 4] = [
     "entry_stack_storage",
     "flush_tlb_info",
 ];
+
+/// The per-CPU arrays of each debug register's event, and of its address.
+pub(super) const DEBUG_REGISTERS: [&str; 2] = ["bp_per_reg", "cpu_debugreg"];
 
 /// The address of the running task's `task_struct`. A helper in C would cost each hook a call.
 #[inline(always)]

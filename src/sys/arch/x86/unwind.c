@@ -77,3 +77,22 @@ unsigned int kml_unwind(const struct kml_frame *start, unsigned int *frames, uns
 	}
 	return found;
 }
+
+/* The frames of the code that an exception has stopped, as far as the entry that it began with. */
+void kml_unwind_stopped(void *registers, unsigned int *frames, unsigned int count)
+{
+	struct pt_regs *regs = registers;
+	struct unwind_state state;
+	unsigned int found = 0;
+
+	if (!count || user_mode(regs))
+		return;
+	frames[found++] = regs->ip;
+	for (unwind_start(&state, current, regs, NULL); !unwind_done(&state); unwind_next_frame(&state)) {
+		unsigned long ip = unwind_get_return_address(&state);
+
+		if (!ip || found == count || (state.regs && state.regs != regs))
+			break;
+		frames[found++] = ip;
+	}
+}

@@ -21,6 +21,11 @@ pub fn pair(count: u64) -> Result<()> {
     run("pair", count)
 }
 
+/// Like [`pair`], from each of 1,024 stacks in turn.
+pub fn stacks(count: u64) -> Result<()> {
+    run("stacks", count)
+}
+
 /// Allocates objects of many sizes, then frees them all.
 pub fn mixed(count: u64) -> Result<()> {
     run("mixed", count)

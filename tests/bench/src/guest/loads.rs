@@ -3,11 +3,10 @@
 //! How each load is timed. Times are nanoseconds of the guest's clock, which under `--icount`
 //! are instructions.
 
-use super::{detector::Detector, fixture, system, work, Recorder};
-use anyhow::{anyhow, bail, ensure, Context, Result};
+use super::{counted, detector::Detector, fixture, system, work, Recorder};
+use anyhow::{bail, ensure, Context, Result};
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, Read};
-use std::sync::Barrier;
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -21,11 +20,17 @@ type Batch = fn(u64) -> Result<()>;
 pub fn run(load: &str, detector: &Detector, recorder: &Recorder<'_>) -> Result<()> {
     match load {
         "pair" => cost(fixture::pair, 5000, recorder),
+        "stacks" => cost(fixture::stacks, 5120, recorder),
         "mixed" => cost(fixture::mixed, 100_000, recorder),
         "exec" => work::prepare().and_then(|()| cost(work::exec, 10, recorder)),
         "files" => work::prepare().and_then(|()| cost(work::files, 200, recorder)),
         "tcp" => cost(work::tcp, 20, recorder),
-        "contention" => contention(recorder),
+        "open" => cost(work::open, 1000, recorder),
+        "unix" => cost(work::unix, 1000, recorder),
+        "faults" => cost(work::faults, 2048, recorder),
+        "huge" => cost(work::huge, 16, recorder),
+        "tmpfs" => work::prepare().and_then(|()| cost(work::tmpfs, 2048, recorder)),
+        "writes" => counted::shared_writes(detector, recorder),
         "sharing" => sharing(
             detector.file().context("this detector does not scan")?,
             recorder,
@@ -68,38 +73,6 @@ fn cost(batch: Batch, size: u64, recorder: &Recorder<'_>) -> Result<()> {
         eprintln!("    warning: the next figure includes {idle:.2} s in which the guest was idle");
     }
     recorder.record("", &rounds);
-    Ok(())
-}
-
-/// The time for a pair, averaged over `cpus` processors that start together.
-fn pairs_at_once(cpus: usize) -> Result<f64> {
-    let start = &Barrier::new(cpus);
-    thread::scope(|scope| {
-        let on_cpu = |cpu: usize| {
-            scope.spawn(move || {
-                let pinned = system::pin(&[cpu]);
-                start.wait();
-                pinned.and_then(|()| round(fixture::pair, 1000))
-            })
-        };
-        let threads: Vec<_> = (0..cpus).map(on_cpu).collect();
-        let times = threads
-            .into_iter()
-            .map(|t| t.join().map_err(|_| anyhow!("a thread died"))?);
-        Ok(times.sum::<Result<f64>>()? / cpus as f64)
-    })
-}
-
-/// One processor and two take turns, so that a change in the host's speed affects both alike.
-fn contention(recorder: &Recorder<'_>) -> Result<()> {
-    pairs_at_once(2)?;
-    let (mut one, mut two) = (Vec::new(), Vec::new());
-    for _ in 0..15 {
-        one.push(pairs_at_once(1)?);
-        two.push(pairs_at_once(2)?);
-    }
-    recorder.record(".1", &one);
-    recorder.record(".2", &two);
     Ok(())
 }
 

@@ -2,6 +2,7 @@
 
 //! The half that runs in a guest: starts a detector, runs loads, prints samples.
 
+mod counted;
 mod detector;
 mod fixture;
 mod loads;
@@ -45,13 +46,26 @@ pub fn measure(kernel: &str, name: &str, loads: &[&str]) -> Result<()> {
         "about\t{kernel}\t{}",
         system::read("/proc/sys/kernel/osrelease")?.trim()
     );
-    if matches!(loads, ["contention" | "sharing"]) {
-        println!("about\tcontention accelerator\t{}", system::accelerator());
-    } else {
-        println!("about\taccelerator\t{}", system::accelerator());
+    fixture::load()?;
+    system::wait_until_idle()?;
+    if let [load] = loads {
+        let recorder = Recorder {
+            kernel,
+            detector: name,
+            load,
+        };
+        match load.split_once('-') {
+            Some(("cpus", _)) => return counted::life_cycle(name, 0, &recorder),
+            Some(("tasks", count)) => return counted::life_cycle(name, count.parse()?, &recorder),
+            _ => {}
+        }
+    }
+    match loads {
+        ["writes"] => {}
+        ["sharing"] => println!("about\tsharing accelerator\t{}", system::accelerator()),
+        _ => println!("about\taccelerator\t{}", system::accelerator()),
     }
 
-    fixture::load()?;
     let detector = Detector::start(name).with_context(|| format!("starting {name}"))?;
     for load in loads {
         let recorder = Recorder {

@@ -25,6 +25,12 @@ pub fn modprobe(module: &str, parameters: &[&str]) -> Result<()> {
     Ok(())
 }
 
+pub fn rmmod(module: &str) -> Result<()> {
+    let status = Command::new("rmmod").arg(module).status()?;
+    ensure!(status.success(), "rmmod {module} failed");
+    Ok(())
+}
+
 /// The sum of the numbers that follow `prefix` at the start of a line's first word.
 pub fn sum(path: &str, prefix: &str) -> Result<u64> {
     let text = read(path)?;
@@ -63,6 +69,18 @@ pub fn idle_time() -> Result<f64> {
         .nth(1)
         .context("/proc/uptime is short")?
         .parse()?)
+}
+
+/// Waits until the work that boot has left is done. It would count as the first load's.
+pub fn wait_until_idle() -> Result<()> {
+    for _ in 0..300 {
+        let before = idle_time()?;
+        std::thread::sleep(std::time::Duration::from_millis(200));
+        if idle_time()? - before > 0.185 {
+            return Ok(());
+        }
+    }
+    anyhow::bail!("the guest is still busy after a minute")
 }
 
 /// Binds the calling thread to those processors.

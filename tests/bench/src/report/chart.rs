@@ -81,9 +81,6 @@ fn panels(run: &Run<'_>) -> Vec<Panel> {
         .map(|(load, title)| Panel::new(format!("{title}: {unit} added"), |s| run.added(s, load)))
         .collect();
     panels.extend([
-        Panel::new("The pair on 2 CPUs at once: ns added".into(), |s| {
-            run.added(s, "contention.2")
-        }),
         Panel::new(
             "1,000,000 live objects: bytes of metadata each".into(),
             |s| run.metadata(s, "heap"),

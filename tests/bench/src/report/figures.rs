@@ -2,15 +2,25 @@
 
 //! The measurements behind the targets, with a row for each kernel and detector.
 
-use super::{detector_title, grouped, markdown, COSTS};
+use super::{detector_title, grouped, markdown, COSTS, MORE_COSTS, OURS_ON_STOCK};
 use crate::samples::{Run, Setup};
 
 /// A metric and its heading. One that ends in `.free` is shown as metadata for each object.
 type Column = (&'static str, &'static str);
 
-const CONTENTION: [Column; 2] = [
-    ("contention.1", "On one CPU"),
-    ("contention.2", "On two at once"),
+const WRITES: [Column; 6] = [
+    ("writes.bursts", "Bursts"),
+    ("writes.bursts.locked", "Locked"),
+    ("writes.remote", "Frees on another CPU"),
+    ("writes.remote.locked", "Locked"),
+    ("writes.faults", "Page faults"),
+    ("writes.faults.locked", "Locked"),
+];
+const MACHINES: [(&str, &str); 4] = [
+    ("tasks-5000", "5,000 tasks, 3 GiB"),
+    ("tasks-20000", "20,000 tasks, 3 GiB"),
+    ("cpus-8", "8 CPUs, 1 node, 1 GiB"),
+    ("cpus-32", "32 CPUs, 4 nodes, 4 GiB"),
 ];
 const SHARING: [Column; 2] = [("sharing.1", "On one CPU"), ("sharing.2", "On two")];
 const HEAPS: [Column; 6] = [
@@ -33,7 +43,8 @@ pub fn tables(run: &Run<'_>) -> String {
             format!("The whole cost of one operation, in {unit}:"),
             &COSTS[..],
         ),
-        ("The pair by the clock, in ns:".into(), &CONTENTION),
+        ("And under the other loads:".into(), &MORE_COSTS),
+        ("Writes to shared cache lines in 1,000 events, and how many of them are locked instructions:".into(), &WRITES),
         (
             format!("With 1,000,000 and 10,000,000 live objects, in {unit} or bytes an object:"),
             &HEAPS,
@@ -48,7 +59,23 @@ pub fn tables(run: &Run<'_>) -> String {
         let table = table(run, columns);
         (!table.is_empty()).then(|| format!("{caption}\n\n{table}"))
     });
-    captioned.collect::<Vec<_>>().join("\n")
+    captioned
+        .chain(machines(run))
+        .collect::<Vec<_>>()
+        .join("\n")
+}
+
+fn machines(run: &Run<'_>) -> Option<String> {
+    let rows = MACHINES.iter().filter_map(|(load, title)| {
+        let cells = ["load", "scan", "unload", "kib"]
+            .map(|step| cell(run, OURS_ON_STOCK, &format!("{load}.{step}")));
+        [Some(title.to_string())].into_iter().chain(cells).collect()
+    });
+    let header = ["Machine", "Load", "Scan", "Unload", "`total_bytes`, KiB"].map(String::from);
+    let table = markdown(header.into(), rows.collect());
+    (!table.is_empty()).then(|| {
+        format!("Larger machines on `stock`, in thousands of instructions. With many CPUs, only those in modules count:\n\n{table}")
+    })
 }
 
 fn cell<'a>(run: &Run<'a>, setup: Setup<'a>, metric: &str) -> Option<String> {

@@ -28,6 +28,23 @@ const COSTS: [(&str, &str); 5] = [
     ("tcp", "Loopback TCP"),
 ];
 
+/// More of them, which only some detectors run.
+const MORE_COSTS: [(&str, &str); 6] = [
+    ("stacks", "The pair from 1,024 stacks"),
+    ("open", "Open and close in `/proc`"),
+    ("unix", "Unix socket round trip"),
+    ("faults", "Anonymous page fault"),
+    ("huge", "Huge page fault"),
+    ("tmpfs", "Page written to tmpfs"),
+];
+
+/// The loads whose writes to shared cache lines are counted, and their titles.
+const WRITES: [(&str, &str); 3] = [
+    ("writes.bursts", "Bursts on 4 CPUs"),
+    ("writes.remote", "Frees on another CPU"),
+    ("writes.faults", "Page faults on 4 CPUs"),
+];
+
 pub fn tables(run: &Run<'_>) -> String {
     let mut parts = vec![provenance(run), targets::table(run), figures::tables(run)];
     parts.retain(|part| !part.is_empty());
@@ -42,7 +59,7 @@ fn provenance(run: &Run<'_>) -> String {
         ("6.12", "`6.12` is Linux"),
         ("fp", "`fp` is Linux"),
         ("accelerator", "Guests with one CPU ran under"),
-        ("contention accelerator", "Guests with two ran under"),
+        ("sharing accelerator", "Guests with two ran under"),
     ];
     for (key, words) in facts
         .into_iter()

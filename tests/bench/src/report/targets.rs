@@ -2,7 +2,7 @@
 
 //! The targets, and whether a run met them.
 
-use super::{grouped, markdown, COSTS};
+use super::{grouped, markdown, COSTS, MORE_COSTS, WRITES};
 use super::{
     BCC, DEPTH_1, IN_TREE, OURS, OURS_ON_6_12, OURS_ON_FP, OURS_ON_STOCK, PROFILING, SAMPLE_100,
 };
@@ -24,6 +24,8 @@ enum Bound {
     AtLeast(f64),
     /// At most one part in this many.
     Fraction(f64),
+    Percent(f64),
+    Under(f64),
 }
 
 impl Target {
@@ -32,6 +34,12 @@ impl Target {
         let (shown, bound, met) = match self.bound {
             Bound::AtMost(most) => (format!("{value:.2}"), format!("≤ {most}"), value <= most),
             Bound::AtLeast(least) => (format!("{value:.2}"), format!("≥ {least}"), value >= least),
+            Bound::Under(limit) => (format!("{value:.1}"), format!("< {limit}"), value < limit),
+            Bound::Percent(most) => (
+                format!("{:.1}%", 100.0 * value),
+                format!("≤ {most}%"),
+                100.0 * value <= most,
+            ),
             Bound::Fraction(parts) => {
                 let shown = if value > 0.0 {
                     format!("1/{:.1}", 1.0 / value)
@@ -60,8 +68,9 @@ fn ratio(above: Option<f64>, below: Option<f64>) -> Option<f64> {
 }
 
 fn targets<'a>(run: &Run<'a>) -> Vec<Target> {
-    use Bound::{AtLeast, AtMost, Fraction};
+    use Bound::{AtLeast, AtMost, Fraction, Percent, Under};
     let [pair, mixed, exec, files, tcp] = COSTS;
+    let [stacks, open, unix, faults, huge, tmpfs] = MORE_COSTS;
     let pair_at = |title: &'static str| (pair.0, title);
 
     let added =
@@ -90,25 +99,25 @@ fn targets<'a>(run: &Run<'a>) -> Vec<Target> {
     let (million, ten_million) = ("1,000,000 live objects", "10,000,000 live objects");
 
     let mut targets = vec![
-        added(pair, OURS, IN_TREE, Fraction(10.0)),
+        added(pair, OURS, IN_TREE, Fraction(35.0)),
         added(pair, OURS_ON_STOCK, BCC, Fraction(10.0)),
-        added(mixed, OURS, IN_TREE, Fraction(8.0)),
+        added(mixed, OURS, IN_TREE, Fraction(25.0)),
         added(exec, OURS, IN_TREE, Fraction(4.0)),
         added(files, OURS, IN_TREE, Fraction(4.0)),
         added(tcp, OURS, IN_TREE, Fraction(4.0)),
         other(
-            "contention",
-            "The pair on 2 CPUs at once",
-            "cost ÷ that on one",
-            growth("contention.2", "contention.1"),
-            AtMost(1.2),
+            stacks.0,
+            stacks.1,
+            "added cost ÷ that from one",
+            ratio(run.added(OURS, stacks.0), run.added(OURS, pair.0)),
+            AtMost(1.5),
         ),
         other(
             "heap",
             million,
             "metadata, bytes an object",
             run.metadata(OURS, "heap"),
-            AtMost(64.0),
+            AtMost(24.0),
         ),
         other(
             "heap",
@@ -118,7 +127,7 @@ fn targets<'a>(run: &Run<'a>) -> Vec<Target> {
                 run.median(IN_TREE, "heap.scan"),
                 run.median(OURS, "heap.scan"),
             ),
-            AtLeast(3.0),
+            AtLeast(5.0),
         ),
         other(
             "heap-large",
@@ -152,7 +161,7 @@ fn targets<'a>(run: &Run<'a>) -> Vec<Target> {
             pair_at("The pair at `depth=1`"),
             DEPTH_1,
             PROFILING,
-            AtMost(1.5),
+            AtMost(1.0),
         ),
         added(
             pair_at("The pair at `sample=100`"),
@@ -163,6 +172,70 @@ fn targets<'a>(run: &Run<'a>) -> Vec<Target> {
         added(pair, OURS_ON_FP, OURS, AtMost(1.0)),
     ];
     targets.extend(COSTS.map(|load| added(load, OURS_ON_6_12, OURS_ON_STOCK, AtMost(1.25))));
+
+    let shares = [
+        (exec, 10),
+        (files, 10),
+        (tcp, 10),
+        (open, 23),
+        (unix, 11),
+        (faults, 4),
+        (huge, 1),
+        (tmpfs, 3),
+    ];
+    for ((load, title), percent) in shares {
+        for (ours, measure) in [
+            (OURS, "over no detector, on `ref`"),
+            (OURS_ON_STOCK, "over no detector, on `stock`"),
+        ] {
+            targets.push(Target {
+                load: title.into(),
+                measure,
+                value: ratio(run.added(ours, load), run.median(ours.bare(), load)),
+                bound: Percent(percent.into()),
+                dropped: run.dropped(ours, load),
+            });
+        }
+    }
+    for (load, title) in WRITES {
+        for (suffix, measure) in [
+            ("", "writes to shared lines in 1,000 events"),
+            (".locked", "the locked ones alone"),
+        ] {
+            targets.push(Target {
+                load: title.into(),
+                measure,
+                value: run.median(OURS_ON_STOCK, &format!("{load}{suffix}")),
+                bound: Under(20.0),
+                dropped: run.dropped(OURS_ON_STOCK, "writes"),
+            });
+        }
+    }
+    for (large, small, title, measure) in [
+        (
+            "tasks-20000",
+            "tasks-5000",
+            "20,000 tasks",
+            "instructions ÷ those with 5,000",
+        ),
+        (
+            "cpus-32",
+            "cpus-8",
+            "32 CPUs on 4 nodes",
+            "instructions ÷ those with 8 on 1",
+        ),
+    ] {
+        targets.extend(["load", "scan", "unload"].map(|step| {
+            let taken = |machine| run.median(OURS_ON_STOCK, &format!("{machine}.{step}"));
+            Target {
+                load: format!("{title}: {step}"),
+                measure,
+                value: ratio(taken(large), taken(small)),
+                bound: AtMost(4.0),
+                dropped: run.dropped(OURS_ON_STOCK, large),
+            }
+        }));
+    }
     targets
 }
 
@@ -186,17 +259,17 @@ mod tests {
         rows.map(|row| row[2..].join(" ")).collect()
     }
 
-    const PEERS: &str = "ref none pair 200\nref in-tree pair 10200\n";
+    const PEERS: &str = "ref none pair 200\nref in-tree pair 35200\n";
 
     #[test]
     fn added_cost_leaves_out_the_cost_with_no_detector() {
         assert_eq!(
             rows(&format!("{PEERS}ref ours pair 1200")),
-            ["1/10.0 ≤ 1/10 met"]
+            ["1/35.0 ≤ 1/35 met"]
         );
         assert_eq!(
             rows(&format!("{PEERS}ref ours pair 1250")),
-            ["1/9.5 ≤ 1/10 **missed**"]
+            ["1/33.3 ≤ 1/35 **missed**"]
         );
     }
 
@@ -206,7 +279,7 @@ mod tests {
             rows(&format!(
                 "{PEERS}ref ours pair 300\nref ours pair.dropped 7"
             )),
-            ["1/100.0 ≤ 1/10 **missed**: 7 allocations not recorded"]
+            ["1/350.0 ≤ 1/35 **missed**: 7 allocations not recorded"]
         );
     }
 
@@ -227,14 +300,28 @@ mod tests {
     #[test]
     fn metadata_is_the_free_memory_that_went_missing() {
         let samples = "ref none heap.free 9000\nref ours heap.free 2000\nref ours heap.objects 100";
-        assert_eq!(rows(samples), ["70.00 ≤ 64 **missed**"]);
+        assert_eq!(rows(samples), ["70.00 ≤ 24 **missed**"]);
+    }
+
+    #[test]
+    fn real_work_is_judged_against_no_detector() {
+        assert_eq!(
+            rows("stock none unix 1000\nstock ours unix 1111"),
+            ["11.1% ≤ 11% **missed**"]
+        );
+    }
+
+    #[test]
+    fn growth_that_is_faster_than_the_machines_misses_its_target() {
+        let samples = "stock ours tasks-5000.load 100\nstock ours tasks-20000.load 450";
+        assert_eq!(rows(samples), ["4.50 ≤ 4 **missed**"]);
     }
 
     #[test]
     fn a_slow_scan_misses_its_target() {
         assert_eq!(
             rows("ref in-tree heap.scan 100\nref ours heap.scan 50"),
-            ["2.00 ≥ 3 **missed**"]
+            ["2.00 ≥ 5 **missed**"]
         );
     }
 }

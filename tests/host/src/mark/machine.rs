@@ -9,7 +9,9 @@ use std::ops::Deref;
 use super::heap::*;
 use super::model::has;
 use crate::engine::geometry::Geometry;
-use crate::engine::mark::{Found, Gray, Holder, Index, Link, List, Marker, Memory, Region, Unit};
+use crate::engine::mark::{
+    Batch, Found, Gray, Holder, Index, Link, List, Marker, Memory, Region, Unit,
+};
 use crate::engine::ranges::Span;
 use crate::engine::record::{Flags, Record};
 use crate::engine::slots::SlabPage;
@@ -56,6 +58,8 @@ pub struct Machine<'a> {
     geometries: BTreeMap<usize, Geometry>,
     /// The number of the object for a page and an index in it.
     slots: BTreeMap<(usize, usize), usize>,
+    /// The most objects that are read at a time.
+    pub batch: usize,
     pub reads: RefCell<Vec<Span>>,
     /// A signal comes after this many pauses.
     pub pauses_left: Cell<usize>,
@@ -129,6 +133,27 @@ impl Memory for Machine<'_> {
         }
     }
 
+    fn sift_many(&self, objects: &[Span], least: usize, found: &mut [Found; PAGE_WORDS]) -> Batch {
+        let (mut batch, mut buffer) = (Batch::default(), [Found::default(); PAGE_WORDS]);
+        for object in objects.iter().rev().take(self.batch) {
+            let (start, size) = (object.start, object.size());
+            if (start | size) % WORD != 0
+                || start % PAGE_SIZE + size > PAGE_SIZE
+                || batch.bytes + size > PAGE_SIZE
+            {
+                break;
+            }
+            let kept = self.sift(start, size / WORD, least, &mut buffer);
+            found[batch.kept..][..kept].copy_from_slice(&buffer[..kept]);
+            batch = Batch {
+                objects: batch.objects + 1,
+                bytes: batch.bytes + size,
+                kept: batch.kept + kept,
+            };
+        }
+        batch
+    }
+
     fn word(&self, address: usize) -> Option<usize> {
         Some(self.heap.words.get(&address).copied().unwrap_or(0))
     }
@@ -177,6 +202,7 @@ impl<'a> Machine<'a> {
                 .collect(),
             geometries,
             slots,
+            batch: 3,
             reads: RefCell::default(),
             pauses_left: Cell::new(usize::MAX),
             freed_on_read: None,

@@ -225,7 +225,8 @@ fn a_full_queue_costs_time_and_only_an_explanation_fails() {
     heap.add_root(slot(0));
     assert_eq!(Machine::new(&heap).mark(true).err(), Some(Stop::NoMemory));
 
-    let machine = Machine::new(&heap);
+    let mut machine = Machine::new(&heap);
+    machine.batch = 1;
     assert_eq!(machine.mark(false).err(), None);
     assert!(machine.overflows.get() > 0);
     assert!(!machine.reached().contains(&false));
