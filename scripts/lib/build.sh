@@ -54,6 +54,23 @@ build_module() {
 	install_modules "$output" "$stage"
 }
 
+make_programs() {
+	# A program that the Makefile no longer has must not stay on the PATH.
+	rm -rf "$2"
+	mkdir -p "$2/bin"
+	in_sysroot make --no-print-directory -j"$(nproc)" -C "$1" O="$2"
+}
+
+# build_programs STAGE DIRECTORY: compiling in an emulated guest would take minutes.
+build_programs() {
+	local stage=$1 source=$2 output
+	output=$(build_directory)/programs/$(digest <<<"$source")
+	SHARED+=("$source")
+	step "build-$(digest <<<"$output")" "$(fingerprint "$source")" "Building $source" make_programs "$source" "$output"
+	[[ $(ls "$output/bin") ]] || die "--programs $source: its Makefile put nothing in \$(O)/bin"
+	cp -r "$output"/bin/* "$stage/bin/"
+}
+
 compile_tools() {
 	in_sysroot cargo install --locked --force --no-track --path tools --root "$1"
 }

@@ -4,7 +4,7 @@
 #
 # Finds the tests, reads what they declare, and groups them into boots.
 
-DECLARATION='^# (kernel|long-kernel|cpus|memory|append|qemu|boot|packages|modules|source|tools|timeout|suite): *(.*)$'
+DECLARATION='^# (kernel|long-kernel|cpus|memory|append|qemu|boot|packages|modules|programs|source|tools|timeout|suite): *(.*)$'
 DEFAULT_TIMEOUT=300
 
 # Each boot's machine, as `kernel|cpus|memory|append|qemu|boot`, and what it runs and needs.
@@ -42,6 +42,7 @@ add_to_boot() {
 	local options=()
 	for word in ${needs[packages]:-}; do options+=("--package=$word"); done
 	for word in ${needs[modules]:-}; do options+=("--module=$word"); done
+	for word in ${needs[programs]:-}; do options+=("--programs=$word"); done
 	for word in ${needs[source]:-}; do options+=("--source=$word"); done
 	for word in "${options[@]}"; do
 		[[ "${BOOT_OPTIONS[$machine]:-} " == *" $word "* ]] || BOOT_OPTIONS[$machine]+=" $word"
