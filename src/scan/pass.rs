@@ -88,7 +88,7 @@ pub(super) fn run_tapped<R>(
         walk,
         options,
         Backlog::new(&survey.ram)?,
-        claim.bytes() / lists.max(1),
+        claim.bytes().checked_div(lists).unwrap_or(0),
     );
     machine.tap = tap.as_ref().map(|tap| tap as &Tap<'_>);
     let mut buffer = private::zeroed()?;

@@ -56,7 +56,7 @@ pub(super) struct Reserve {
 impl Reserve {
     pub(super) fn new(bytes: usize) -> Result<Self> {
         let nodes = Node::all().filter(|node| node.has_memory()).count();
-        let each = (bytes / Block::SIZE / nodes.max(1)).max(1);
+        let each = (bytes / Block::SIZE).checked_div(nodes).unwrap_or(0).max(1);
         let mut rings = List::with_capacity(Node::all().count(), GFP_KERNEL)?;
         for node in Node::all() {
             let ring = Ring {
@@ -102,7 +102,7 @@ impl Reserve {
 
     fn take_from(&self, Ring { slots, taken }: &Ring) -> Option<Block> {
         let turn = (!slots.is_empty()).then(|| taken.fetch_add(1, Ordering::Relaxed))?;
-        if turn % (slots.len() / 4).max(1) == 0 {
+        if turn.checked_rem(slots.len() / 4).unwrap_or(0) == 0 {
             self.low.ring();
         }
         slots.get(turn.checked_rem(slots.len())?)?.take()
@@ -122,7 +122,8 @@ impl Reserve {
     /// False if memory ran out. May sleep.
     pub(super) fn refill(&self) -> bool {
         Node::all().zip(self.rings.iter()).all(|(node, ring)| {
-            let next = ring.taken.load(Ordering::Relaxed) % ring.slots.len().max(1);
+            let taken = ring.taken.load(Ordering::Relaxed);
+            let next = taken.checked_rem(ring.slots.len()).unwrap_or(0);
             let (later, sooner) = ring.slots.split_at(next);
             (sooner.iter().chain(later))
                 .filter(|slot| slot.0.load(Ordering::Relaxed) == 0)

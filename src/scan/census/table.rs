@@ -130,7 +130,8 @@ impl Table {
         let wanted = blocks * size_of::<Block>() + states;
         let claim = Claim::up_to(wanted + Self::GRAYS * WORD);
         let granted = claim.bytes().saturating_sub(Self::GRAYS * WORD);
-        let share = |count: usize| count * (granted * 1024 / wanted.max(1)) / 1024;
+        let per_1024 = (granted * 1024).checked_div(wanted).unwrap_or(0);
+        let share = |count: usize| count * per_1024 / 1024;
         let mut table = Self {
             blocks: List::with_capacity(share(blocks), GFP_KERNEL)?,
             states: List::with_capacity(share(states), GFP_KERNEL)?,
