@@ -158,7 +158,8 @@ test_report_follows_exec_but_not_children() {
 	start_target leaky
 	watch_target --no-debug-info
 	tell other fork exec=leaky-musl
-	# Those blocks went with the old program.
+	# Those blocks went with the old program. The new one is not held while it gets its probes.
+	eventually 100 has_said err 'has run another program'
 	: >"$LEAKY_TRUTH"
 	tell fork plain keep
 	end_watch 1

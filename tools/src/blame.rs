@@ -4,10 +4,8 @@
 //!
 //! This may get better from one release to the next. An id may not, so it takes nothing from here.
 
-#[path = "../../src/engine/wrappers.rs"]
-mod shared;
-
 use crate::allocators::is_allocator;
+use crate::engine::wrappers as shared;
 use crate::model::{Frame, Location, Stack};
 use crate::patterns::Patterns;
 use std::sync::LazyLock;
@@ -34,6 +32,15 @@ const CONTAINERS: &str = "radix_tree_node_alloc radix_tree_extend radix_tree_ins
     xas_alloc xas_create xas_expand xas_store xas_nomem __xas_nomem xa_store __xa_store \
     __xa_insert __xa_alloc __xa_alloc_cyclic bucket_table_alloc rhashtable_init rhltable_init \
     percpu_ref_init device_private_init device_add device_register";
+
+/// In a process: allocators, and what languages and their libraries put around them.
+const IN_PROCESSES: &str = "xmalloc xcalloc xrealloc xstrdup strdup strndup __strdup __strndup \
+    asprintf vasprintf __asprintf* __vasprintf* getline getdelim __getdelim fopen* __fopen* _IO_* \
+    g_malloc* g_realloc* g_strdup* g_slice_alloc* operator?new* std::* __gnu_cxx::* alloc::* core::* \
+    hashbrown::* __rustc::* __rust_*alloc* __rdl_*alloc*";
+/// The same, by how the names of their files begin.
+const RUNTIME_LIBRARIES: &str =
+    "libc. libc- ld- libstdc++. libc++ libgcc_s. libjemalloc libtcmalloc libstd-";
 
 pub struct Wrappers(Patterns);
 
@@ -85,6 +92,41 @@ impl Wrappers {
             site.source.drain(..=last);
         }
     }
+}
+
+pub fn is_runtime_library(file: &str) -> bool {
+    file.contains(".so") && (RUNTIME_LIBRARIES.split(' ')).any(|stem| file.starts_with(stem))
+}
+
+/// The frame to blame, of a process's. The first is the allocator's own.
+///
+/// A program's code is often inlined into a library's generic function, so each inlined function counts by itself.
+pub fn site_in_process(frames: &[Frame]) -> Option<Frame> {
+    static WRAPPERS: LazyLock<Patterns> =
+        LazyLock::new(|| Patterns::new(IN_PROCESSES.split_whitespace()));
+
+    // A Rust method goes by its type and its trait, and a C++ one with no linkage name by its header.
+    let is_wrapper = |name: &str| {
+        let (owner, with) = name.split_once(" as ").unwrap_or((name, ""));
+        let owner = owner.trim_start_matches(['<', '&']);
+        WRAPPERS.matches(if owner.contains("::") || with.is_empty() {
+            owner
+        } else {
+            with
+        })
+    };
+    let is_own = |at: &Location| !is_wrapper(&at.function) && !at.file.contains("/include/c++/");
+    let blamed = frames.iter().skip(1).find_map(|frame| {
+        let inlined = match frame.source.is_empty() {
+            _ if frame.module.as_deref().is_some_and(is_runtime_library) => None,
+            true => (!is_wrapper(&frame.borrow_function())).then_some(0),
+            false => frame.source.iter().position(is_own),
+        }?;
+        let mut site = frame.clone();
+        site.source.drain(..inlined);
+        Some(site)
+    });
+    blamed.or_else(|| frames.get(1).or(frames.first()).cloned())
 }
 
 /// The wrappers that a user names for one report.

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 /// Find kernel memory leaks, and see where kernel memory goes
 ///
-/// kmemleakctl reads the kmemleak module, which needs root, or a saved report, which does not. The module knows only the memory that was allocated after it was loaded.
+/// kmemleakctl reads the kmemleak module, which needs root, or a saved report, which does not. The module knows only the memory that was allocated after it was loaded. With -p, report, top and growth watch a process instead, which needs root and no module.
 #[derive(Parser)]
 #[command(name = "kmemleakctl", version, after_help = help::PROGRAM)]
 pub struct Cli {
@@ -29,12 +29,12 @@ pub enum Command {
     Diagnose(diagnose::Options),
     /// Show leaks, grouped by stack, with causes first
     ///
-    /// Scans the running kernel, or reads FILE. Exits with 0 for no leaks, 1 for leaks and 2 for an error.
+    /// Scans the running kernel or a process, or reads FILE. Exits with 0 for no leaks, 1 for leaks and 2 for an error.
     #[command(after_help = help::REPORT)]
     Report(report::Options),
     /// Run a command, and report what it leaked
     ///
-    /// Loads the detector if need be, and proves with a canary leak that it works. Memory that an unloaded module left behind counts as leaked. Exits with 0 for no leaks, 1 for leaks, and 2 if it could not tell or the command failed.
+    /// Loads the detector if need be, and proves with a canary leak that it works. Memory that an unloaded module left behind counts as leaked. With --user, it judges the command's own memory instead. Exits with 0 for no leaks, 1 for leaks, and 2 if it could not tell or the command failed.
     #[command(after_help = help::CHECK)]
     Check(check::Options),
     /// Show what a module left behind when it was unloaded
@@ -72,11 +72,19 @@ pub enum Command {
     Man,
 }
 
-pub fn seconds(text: &str) -> Result<Duration, String> {
+fn seconds_from(least: f64, text: &str) -> Result<Duration, String> {
     match text.parse::<f64>() {
-        Ok(seconds) if (0.01..=1e6).contains(&seconds) => Ok(Duration::from_secs_f64(seconds)),
-        _ => Err("give a number of seconds from 0.01 to 1000000".into()),
+        Ok(seconds) if (least..=1e6).contains(&seconds) => Ok(Duration::from_secs_f64(seconds)),
+        _ => Err(format!("give a number of seconds from {least} to 1000000")),
     }
+}
+
+pub fn seconds(text: &str) -> Result<Duration, String> {
+    seconds_from(0.01, text)
+}
+
+pub fn short_time(text: &str) -> Result<Duration, String> {
+    seconds_from(0.001, text)
 }
 
 #[cfg(test)]

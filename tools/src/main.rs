@@ -2,8 +2,8 @@
 
 //! Finds kernel memory leaks, and shows where kernel memory goes.
 //!
-//! Records come from the [`detector`] or a [`saved`] report, get their source lines from
-//! [`symbols`], are sorted out by [`leaks`] or [`usage`], and are written in some [`mod@format`].
+//! Records come from the [`detector`], a [`process`] or a [`saved`] report, get their source lines
+//! from [`symbols`], are sorted out by [`leaks`] or [`usage`], and are written in some [`mod@format`].
 
 mod allocators;
 mod blame;
@@ -12,6 +12,11 @@ mod cli;
 mod commands;
 mod detector;
 mod diagnosis;
+// The module's own marker. The tool uses only some of what is with it.
+#[allow(dead_code)]
+#[rustfmt::skip]
+#[path = "../../src/engine/mod.rs"]
+mod engine;
 mod escape;
 mod format;
 mod growth;
@@ -22,6 +27,7 @@ mod memory;
 mod model;
 mod output;
 mod patterns;
+mod process;
 mod progress;
 mod refs;
 mod saved;

@@ -13,7 +13,7 @@ use std::hash::{BuildHasher, Hash, Hasher};
 use std::iter::Sum;
 use std::ops::AddAssign;
 
-/// A kernel address. In JSON it is a string, as many readers lose a number's bits above 53.
+/// An address. In JSON it is a string, as many readers lose a number's bits above 53.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Address(pub u64);
 
@@ -192,7 +192,18 @@ fn is_plain(symbol: &str) -> bool {
 }
 
 pub fn demangle(symbol: &str) -> String {
-    format!("{:#}", rustc_demangle::demangle(symbol))
+    match rustc_demangle::try_demangle(symbol) {
+        Ok(name) => format!("{name:#}"),
+        Err(_) => demangle_cxx(symbol).unwrap_or_else(|| symbol.into()),
+    }
+}
+
+/// Without the parameters, as one would name the function in a suppression.
+fn demangle_cxx(symbol: &str) -> Option<String> {
+    let stem = symbol.split('.').next().filter(|it| it.starts_with("_Z"))?;
+    let options = cpp_demangle::DemangleOptions::new();
+    let symbol = cpp_demangle::Symbol::new(stem).ok()?;
+    symbol.demangle(&options.no_params().no_return_type()).ok()
 }
 
 /// A backtrace.
@@ -210,6 +221,12 @@ impl Stack {
     pub fn from_frames(frames: Vec<Frame>) -> Self {
         let site = blame::BUILT_IN.site(&frames);
         Self { site, frames }
+    }
+
+    /// A process's backtrace begins with its allocator's name and file alone, and goes on with addresses.
+    pub fn is_of_process(&self) -> bool {
+        matches!(&self.frames[..], [first, second, ..]
+            if first.address.is_none() && first.offset.is_none() && first.module.is_some() && second.address.is_some())
     }
 
     pub fn site_index(&self) -> Option<usize> {
@@ -351,11 +368,20 @@ pub fn cache_label(name: &str, is_shared: bool) -> String {
     format!("{}{note}", crate::escape::line(name))
 }
 
+/// Whether a kind of memory is one of a process's, and not the kernel's.
+pub fn is_process_kind(kind: &str) -> bool {
+    matches!(kind, "heap" | "mapping")
+}
+
 fn is_zero(count: &u64) -> bool {
     *count == 0
 }
 
 impl Object {
+    pub fn is_of_process(&self) -> bool {
+        is_process_kind(self.kind.as_deref().unwrap_or(""))
+    }
+
     pub fn tally(&self) -> Tally {
         let mut tally = self.unlisted_tally();
         tally += Tally {
@@ -436,6 +462,16 @@ pub struct Flaws {
     pub missing: Option<String>,
 }
 
+/// The process that a report is of.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Subject {
+    pub pid: i32,
+    pub comm: String,
+    /// The longest time for which it was stopped, if it ran on.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub pause_ms: Option<f64>,
+}
+
 /// What a report is made from.
 #[derive(Debug, Default)]
 pub struct Snapshot {
@@ -444,6 +480,8 @@ pub struct Snapshot {
     pub objects: Vec<Object>,
     /// The kernel's release, if known.
     pub kernel: Option<String>,
+    /// If the objects are not the kernel's.
+    pub process: Option<Subject>,
     /// Those that a saved report gives.
     pub build_ids: BuildIds,
     /// Allocations were sampled, filtered or lost, or the text is incomplete.

@@ -12,7 +12,7 @@ use crate::suspects::{self, Wanted};
 use crate::{Outcome, progress};
 use anyhow::{Context, Result, bail};
 use std::ffi::OsString;
-use std::process::Command;
+use std::process::{Command, ExitStatus};
 
 #[derive(clap::Args)]
 #[group(skip)]
@@ -23,6 +23,9 @@ pub struct Options {
     /// Also fail on pages that it allocated, and that nothing refers to
     #[arg(long)]
     pages: bool,
+    /// Report what the command's own processes leak, each at its exit, instead of the kernel
+    #[arg(long, conflicts_with = "pages")]
+    user: bool,
     #[command(flatten)]
     common: ReportOptions,
 }
@@ -34,16 +37,18 @@ fn run_command(command: &[OsString], stdout_is_taken: bool) -> Option<String> {
     if stdout_is_taken {
         child.stdout(std::io::stderr());
     }
-    let name = command[0].to_string_lossy();
     match child.status() {
-        Ok(status) if status.success() => None,
-        Ok(status) => Some(format!(
-            "{name} failed ({status}); make it pass, and check again"
-        )),
+        Ok(status) => failure_of(command, status),
         Err(error) => Some(format!(
-            "cannot run {name}: {error}; check its path and mode"
+            "cannot run {}: {error}; check its path and mode",
+            command[0].to_string_lossy()
         )),
     }
+}
+
+fn failure_of(command: &[OsString], status: ExitStatus) -> Option<String> {
+    let name = command[0].to_string_lossy();
+    (!status.success()).then(|| format!("{name} failed ({status}); make it pass, and check again"))
 }
 
 /// Refuses settings under which a leak could go unseen.
@@ -182,30 +187,32 @@ pub fn run(options: &Options) -> Result<Outcome> {
     let mut reporter = options.common.prepare()?;
     let stdout_is_taken = reporter.output.stdout != Format::Text;
     let (mut failure, mut doubts) = (None, Vec::new());
-    let result = Detector::open_or_load().and_then(|detector| {
-        let mut symbolizer = options.common.symbols.for_running(&detector)?;
-        let snapshot = watch(
-            &detector,
-            options.pages,
-            || failure = run_command(&options.command, stdout_is_taken),
-            &mut doubts,
-        )?;
-        Ok(reporter.analyse(snapshot, &mut symbolizer))
-    });
+    let result = if options.user {
+        super::process::check(&options.command, &options.common, &mut reporter).map(
+            |(report, status)| {
+                failure = failure_of(&options.command, status);
+                report
+            },
+        )
+    } else {
+        Detector::open_or_load().and_then(|detector| {
+            let mut symbolizer = options.common.symbols.for_running(&detector)?;
+            let snapshot = watch(
+                &detector,
+                options.pages,
+                || failure = run_command(&options.command, stdout_is_taken),
+                &mut doubts,
+            )?;
+            Ok(reporter.analyse(snapshot, &mut symbolizer))
+        })
+    };
 
     // The files are written whatever happened, so that CI never picks up those of an earlier run.
     let mut report = result.unwrap_or_else(|error| Report {
         errors: vec![format!("{error:#}")],
         ..Report::default()
     });
-    // A leak that a scan found is real, whatever else was missed.
-    if report.has_proven_leaks() {
-        doubts
-            .iter()
-            .for_each(|doubt| progress::warning(doubt.trim_start_matches("cannot tell: ")));
-    } else {
-        report.errors.append(&mut doubts);
-    }
+    report.weigh(doubts);
     report.errors.extend(failure);
     report.command = Some(
         options

@@ -2,12 +2,13 @@
 
 //! `kmemleakctl growth`.
 
-use crate::detector::{self, Detector};
+use crate::detector::{self, Detector, Usage};
 use crate::format::text::{self, Style};
 use crate::format::{json, put};
-use crate::growth::{Cause, Rising, Samples, fold};
-use crate::model::plural;
+use crate::growth::{Cause, Processes, Rising, Samples, fold};
+use crate::model::{Stack, plural};
 use crate::output::{Format, OutputOptions};
+use crate::process::{self, Names, Settings, Tracer};
 use crate::symbols::SymbolOptions;
 use crate::trend::MIN_SAMPLES;
 use crate::{cli, escape, progress, sys};
@@ -30,6 +31,9 @@ pub struct Options {
     /// Show this many findings
     #[arg(short = 'T', long, value_name = "N", default_value_t = 10)]
     top: usize,
+    /// Watch this process instead of the kernel
+    #[arg(short, long, value_parser = process::pid)]
+    pid: Option<i32>,
     #[command(flatten)]
     output: OutputOptions,
     #[command(flatten)]
@@ -114,48 +118,110 @@ fn render(ranking: &Ranking, style: Style) -> String {
     out + &ranking.summary
 }
 
+/// Calls `take` for each sample, until it gives false.
+fn sample(options: &Options, mut take: impl FnMut() -> Result<bool>) -> Result<()> {
+    sys::catch_interrupt();
+    let length = options.interval * (options.count - 1);
+    let (mut next, mut taken) = (Instant::now(), 0);
+    progress::during(
+        &format!("sampling for {:.0} s", length.as_secs_f64()),
+        || {
+            while taken < options.count && sys::sleep_until(next) {
+                next = Instant::now() + options.interval;
+                if !take()? {
+                    break;
+                }
+                taken += 1;
+            }
+            anyhow::Ok(())
+        },
+    )?;
+    ensure!(
+        taken >= MIN_SAMPLES,
+        "stopped before the {MIN_SAMPLES} samples that a trend needs; let it run longer, or give a shorter interval"
+    );
+    Ok(())
+}
+
+impl Ranking {
+    fn new(samples: Samples, rising: Vec<Rising>, top: usize) -> Self {
+        let growing = rising.iter().take(top).cloned().collect();
+        let stacks = rising.len();
+        let mut findings = fold(rising, samples.stacks());
+        let summary = summary(&samples, stacks, findings.len());
+        findings.truncate(top);
+        Self {
+            kernel: detector::kernel_release(),
+            accurate: !samples.inaccurate,
+            times: samples.times,
+            growing,
+            findings,
+            summary,
+        }
+    }
+
+    fn stacks(&mut self) -> impl Iterator<Item = &mut Stack> {
+        let folded = self.findings.iter_mut().flat_map(|cause| &mut cause.stacks);
+        folded
+            .chain(&mut self.growing)
+            .map(|entry| &mut entry.stack)
+    }
+}
+
+fn of_kernel(options: &Options) -> Result<Ranking> {
+    let detector = Detector::open()?;
+    let mut symbolizer = options.symbols.for_running(&detector)?;
+    let mut session = detector.session()?;
+    let mut samples = Samples::new(&mut session)?;
+    sample(options, || samples.take(&mut session).map(|()| true))?;
+    let rising = progress::during("finding who allocates", || samples.rising(&mut session))?;
+    let mut ranking = Ranking::new(samples, rising, options.top);
+    symbolizer.resolve(ranking.stacks());
+    Ok(ranking)
+}
+
+fn of_process(options: &Options, pid: i32) -> Result<Ranking> {
+    let mut names = Names::new(&options.symbols, Some(pid))?;
+    let tracer = Tracer::attach(pid, Settings::default())?;
+    let (pid, comm) = tracer.subject().unwrap_or((pid, String::new()));
+    let mut samples = Samples::empty();
+    sample(options, || {
+        if let Some(reason) = tracer.ended() {
+            progress::warning(&reason);
+            return Ok(false);
+        }
+        let (time, all) = (Instant::now(), tracer.outstanding(|_| true, false));
+        let usage =
+            (all.iter().enumerate()).map(|(stack, it)| Usage::new(stack, it.kind, it.total));
+        let stacks = all.iter().map(|it| names.stack(&it.trace)).collect();
+        samples.add(time, stacks, usage.collect());
+        Ok(true)
+    })?;
+    tracer.show_warnings();
+    let gaps = tracer.gaps();
+    gaps.iter().for_each(|gap| progress::warning(gap));
+    samples.inaccurate = !gaps.is_empty();
+    tracer.detach();
+
+    let all = tracer
+        .traces()
+        .iter()
+        .map(|trace| names.stack(trace))
+        .collect();
+    let mut rising = samples.rising_among(all);
+    (rising.iter_mut()).for_each(|entry| entry.processes = Processes::one(&comm, pid.into()));
+    let mut ranking = Ranking::new(samples, rising, options.top);
+    names.resolve(ranking.stacks());
+    Ok(ranking)
+}
+
 pub fn run(options: &Options) -> Result<()> {
     let output = options
         .output
         .prepare(&[Format::Text, Format::Json], &options.symbols.debug_info)?;
-    let detector = Detector::open()?;
-    let mut symbolizer = options.symbols.for_running(&detector)?;
-    let mut session = detector.session()?;
-
-    sys::catch_interrupt();
-    let mut samples = Samples::new(&mut session)?;
-    let activity = format!(
-        "sampling for {:.0} s",
-        (options.interval * (options.count - 1)).as_secs_f64()
-    );
-    progress::during(&activity, || {
-        let mut next = Instant::now();
-        while samples.times.len() < options.count as usize && sys::sleep_until(next) {
-            next = Instant::now() + options.interval;
-            samples.take(&mut session)?;
-        }
-        anyhow::Ok(())
-    })?;
-    ensure!(
-        samples.times.len() >= MIN_SAMPLES as usize,
-        "stopped before the {MIN_SAMPLES} samples that a trend needs; let it run longer, or give a shorter interval"
-    );
-
-    let rising = progress::during("finding who allocates", || samples.rising(&mut session))?;
-    let mut growing: Vec<_> = rising.iter().take(options.top).cloned().collect();
-    let stacks = rising.len();
-    let mut findings = fold(rising, samples.stacks());
-    let summary = summary(&samples, stacks, findings.len());
-    findings.truncate(options.top);
-    let folded = findings.iter_mut().flat_map(|cause| &mut cause.stacks);
-    symbolizer.resolve(folded.chain(&mut growing).map(|entry| &mut entry.stack));
-    let ranking = Ranking {
-        kernel: detector::kernel_release(),
-        accurate: !samples.inaccurate,
-        times: samples.times,
-        growing,
-        findings,
-        summary,
+    let ranking = match options.pid {
+        Some(pid) => of_process(options, pid)?,
+        None => of_kernel(options)?,
     };
     output.emit(|format, colour| match format {
         Format::Json => json::document("kmemleakctl-growth", &ranking),

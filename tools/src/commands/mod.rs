@@ -8,6 +8,7 @@ pub mod diagnose;
 pub mod growth;
 mod manual;
 pub mod module;
+mod process;
 pub mod refs;
 pub mod report;
 pub mod top;

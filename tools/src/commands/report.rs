@@ -10,9 +10,10 @@ use crate::model::{Snapshot, Tally};
 use crate::output::{Format, Output, OutputOptions};
 use crate::suspects::{self, Suspects, Wanted};
 use crate::symbols::{BuildId, SymbolOptions, Symbolizer};
-use crate::{Outcome, memory, progress, saved};
+use crate::{Outcome, cli, memory, progress, saved};
 use anyhow::{Context, Result, ensure};
 use std::path::PathBuf;
+use std::time::Duration;
 
 #[derive(clap::Args)]
 #[group(skip)]
@@ -31,6 +32,15 @@ pub struct Options {
     /// The build ID of FILE's kernel, or of one of its modules, to find debug info by (repeatable)
     #[arg(long, value_name = "[MODULE=]ID", requires = "file", value_parser = BuildId::parse_named)]
     build_id: Vec<(String, BuildId)>,
+    /// Watch this process instead of the kernel, and report what it leaks meanwhile
+    #[arg(short, long, value_parser = crate::process::pid, conflicts_with_all = ["file", "no_scan", "older", "pages"])]
+    pid: Option<i32>,
+    /// How long to watch the process; Ctrl-C ends that early
+    #[arg(long, value_name = "SECONDS", default_value = "30", requires = "pid", value_parser = cli::seconds)]
+    watch: Duration,
+    /// Give up if the process would be stopped for longer than this
+    #[arg(long, value_name = "SECONDS", default_value = "2", requires = "pid", value_parser = cli::short_time)]
+    max_pause: Duration,
     #[command(flatten)]
     common: ReportOptions,
 }
@@ -107,12 +117,17 @@ impl Reporter {
                 .filter_map(|(stack, used)| used.then_some(stack))
                 .chain(snapshot.suspects.iter_mut().flat_map(Suspects::stacks_mut)),
         );
+        snapshot.build_ids = symbolizer.build_ids(&snapshot.stacks);
+        self.sort_out(snapshot)
+    }
+
+    /// For stacks that have their source lines.
+    pub fn sort_out(&mut self, mut snapshot: Snapshot) -> Report {
         if let Some(wrappers) = &self.wrappers {
             (snapshot.stacks.iter_mut())
                 .chain(snapshot.suspects.iter_mut().flat_map(Suspects::stacks_mut))
                 .for_each(|stack| wrappers.pass_over(stack));
         }
-        snapshot.build_ids = symbolizer.build_ids(&snapshot.stacks);
         if snapshot.partial_links && self.suppressions.names_caches() {
             progress::warning(
                 "kmemleak's text names no caches, so cache: suppressions match nothing in it",
@@ -195,6 +210,11 @@ fn from_detector(detector: &Detector, options: &Options) -> Result<(Snapshot, Ve
 pub fn run(options: &Options) -> Result<Outcome> {
     memory::heed_cgroup();
     let mut reporter = options.common.prepare_for(options.file.as_ref())?;
+    if let Some(pid) = options.pid {
+        let (length, pause) = (options.watch, options.max_pause);
+        let report = super::process::watch(pid, length, pause, &options.common, &mut reporter)?;
+        return reporter.publish(&report);
+    }
     let symbols = &options.common.symbols;
     let (mut symbolizer, (snapshot, errors)) = if let Some(path) = &options.file {
         let mut snapshot = saved::load(path)?;

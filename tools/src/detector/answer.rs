@@ -13,7 +13,7 @@ use std::io::BufRead;
 const CANARY: &[u8] = b"kmemleak canary, freed on close.";
 
 /// The live memory of one stack in one cache.
-#[derive(Debug, Deserialize)]
+#[derive(Debug, Default, Deserialize)]
 pub struct Usage {
     pub stack: usize,
     pub kind: String,
@@ -26,6 +26,17 @@ pub struct Usage {
 }
 
 impl Usage {
+    /// For memory that is in no cache, and has no known peak.
+    pub fn new(stack: usize, kind: &str, Tally { bytes, count }: Tally) -> Self {
+        Self {
+            stack,
+            kind: kind.into(),
+            bytes,
+            count,
+            ..Self::default()
+        }
+    }
+
     pub fn tally(&self) -> Tally {
         Tally {
             bytes: self.bytes,

@@ -4,7 +4,7 @@
 
 use crate::Outcome;
 use crate::leaks::{Group, Report, Role, Rule};
-use crate::model::{Flaws, Frame, Object, Snapshot, Stack, StackTable, Tally};
+use crate::model::{Flaws, Frame, Object, Snapshot, Stack, StackTable, Subject, Tally};
 use crate::suspects::{Census, Suspect, Suspects};
 use crate::symbols::BuildIds;
 use anyhow::{Context, Result, ensure};
@@ -52,6 +52,8 @@ pub fn report(report: &Report) -> String {
     #[derive(Serialize)]
     struct Body<'a> {
         kernel: &'a Option<String>,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        process: &'a Option<Subject>,
         #[serde(skip_serializing_if = "BuildIds::is_empty")]
         build_ids: &'a BuildIds,
         #[serde(skip_serializing_if = "Option::is_none")]
@@ -86,6 +88,7 @@ pub fn report(report: &Report) -> String {
         .map(|role| (role.name(), report.total(role)));
     let body = Body {
         kernel: &report.kernel,
+        process: &report.process,
         build_ids: &report.build_ids,
         command: &report.command,
         module: &report.module,
@@ -141,6 +144,7 @@ pub fn read_report(text: &str) -> Result<(Snapshot, Vec<String>)> {
     #[derive(Deserialize)]
     struct Body {
         kernel: Option<String>,
+        process: Option<Subject>,
         #[serde(default)]
         build_ids: BuildIds,
         errors: Vec<String>,
@@ -197,6 +201,7 @@ pub fn read_report(text: &str) -> Result<(Snapshot, Vec<String>)> {
         stacks: table.stacks,
         objects,
         kernel: body.kernel,
+        process: body.process,
         build_ids: body.build_ids,
         inaccurate: !body.accurate,
         flaws: Flaws {

@@ -45,7 +45,12 @@ pub fn signed_amount(bytes: i64) -> String {
     }
 }
 
-const TITLE: &str = "Leaked kernel memory";
+fn title(report: &Report) -> &'static str {
+    match report.process {
+        Some(_) => "Leaked process memory",
+        None => "Leaked kernel memory",
+    }
+}
 
 fn shown(report: &Report) -> impl Iterator<Item = &Group> {
     (report.groups.iter()).filter(|group| group.role != Role::Suppressed)
@@ -66,7 +71,7 @@ fn folded_profile(report: &Report) -> folded::Profile {
 }
 
 fn pprof_profile(report: &Report) -> pprof::Profile {
-    let mut profile = pprof::Profile::new(TITLE);
+    let mut profile = pprof::Profile::new(title(report));
     for group in shown(report) {
         let labels = [("id", &*group.fingerprint), ("role", group.role.name())];
         profile.add(Some(&group.stack), folded::NO_BACKTRACE, group.own, &labels);
@@ -85,7 +90,7 @@ pub fn report(report: &Report, format: Format, style: text::Style) -> Vec<u8> {
         Format::Json => json::report(report).into(),
         Format::Junit => junit::report(report).into(),
         Format::Folded => folded_profile(report).render().into(),
-        Format::Svg => flamegraph::render(&folded_profile(report), TITLE).into(),
+        Format::Svg => flamegraph::render(&folded_profile(report), title(report)).into(),
         Format::Prometheus => prometheus::report(report).into(),
         Format::Pprof => pprof_profile(report).render(),
     }

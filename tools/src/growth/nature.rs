@@ -2,7 +2,7 @@
 
 //! Whose memory an allocation is, and whether the kernel can take it back.
 
-use crate::model::Stack;
+use crate::model::{Stack, is_process_kind};
 use serde::Serialize;
 use std::fs;
 
@@ -53,6 +53,7 @@ impl Nature {
             Some("shmem_inode_cache") => Self::Tmpfs,
             Some(cache) if is_reclaimable(cache) => Self::Cache,
             None if kind == "pages" => Self::of_pages(stack),
+            None if is_process_kind(kind) => Self::Process,
             _ => Self::Kernel,
         }
     }

@@ -24,6 +24,10 @@ struct Share<'a> {
 }
 
 impl Processes {
+    pub fn one(program: &str, pid: i64) -> Self {
+        Self([(program.into(), (1, Some(pid)))].into())
+    }
+
     fn credit(&mut self, program: &str, bytes: u64, pid: Option<i64>) {
         let entry = self.0.entry(program.into()).or_insert((0, pid));
         *entry = (entry.0 + bytes, entry.1.filter(|_| entry.1 == pid));

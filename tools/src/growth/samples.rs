@@ -54,25 +54,40 @@ impl Samples {
     pub fn new(session: &mut Session<'_>) -> Result<Self> {
         Ok(Self {
             since: session.since_now()?,
+            ..Self::empty()
+        })
+    }
+
+    /// For samples that do not come from the detector.
+    pub fn empty() -> Self {
+        Self {
+            since: String::new(),
             start: Instant::now(),
             times: Vec::new(),
             table: StackTable::default(),
             live: Vec::new(),
             largest: HashMap::new(),
             inaccurate: false,
-        })
+        }
     }
 
     pub fn take(&mut self, session: &mut Session<'_>) -> Result<()> {
-        let time = self.start.elapsed().as_secs_f64();
+        let time = Instant::now();
         // A filter leaves out the stacks that hold nothing, which are most of a busy machine's.
         let answer = session.ask("usage min_size=1")?;
-        let numbers: Vec<_> = (answer.stacks.into_iter())
+        self.inaccurate |= !answer.accurate;
+        self.add(time, answer.stacks, answer.usage);
+        Ok(())
+    }
+
+    /// Each of `usage` is of one of `stacks`.
+    pub fn add(&mut self, time: Instant, stacks: Vec<Stack>, usage: Vec<Usage>) {
+        let numbers: Vec<_> = (stacks.into_iter())
             .map(|stack| self.table.intern(stack))
             .collect();
         let mut live = vec![Tally::default(); self.table.stacks.len()];
         self.largest.clear();
-        for usage in answer.usage {
+        for usage in usage {
             let number = numbers[usage.stack];
             live[number] += usage.tally();
             let known = self.largest.get(&number);
@@ -80,10 +95,8 @@ impl Samples {
                 self.largest.insert(number, usage);
             }
         }
-        self.times.push(time);
+        self.times.push((time - self.start).as_secs_f64());
         self.live.push(live);
-        self.inaccurate |= !answer.accurate;
-        Ok(())
     }
 
     /// All that have been seen.
@@ -119,7 +132,19 @@ impl Samples {
 
     /// Fastest first. From then on, [`Self::stacks`] has those that held nothing too.
     pub fn rising(&mut self, session: &mut Session<'_>) -> Result<Vec<Rising>> {
-        for stack in session.ask("usage")?.stacks {
+        let mut rising = self.rising_among(session.ask("usage")?.stacks);
+        if !rising.is_empty() {
+            let mut processes = self.processes(session)?;
+            for entry in &mut rising {
+                entry.processes = processes.remove(&entry.stack.place()).unwrap_or_default();
+            }
+        }
+        Ok(rising)
+    }
+
+    /// The same, but for who allocates. `all` is every stack, with those that hold nothing.
+    pub fn rising_among(&mut self, all: Vec<Stack>) -> Vec<Rising> {
+        for stack in all {
             self.table.intern(stack);
         }
         let judge = |(number, stack): (usize, &Stack)| {
@@ -141,13 +166,7 @@ impl Samples {
         };
         let mut rising: Vec<_> = self.stacks().iter().enumerate().filter_map(judge).collect();
         rising.sort_by(|a, b| b.bytes_per_second.total_cmp(&a.bytes_per_second));
-        if !rising.is_empty() {
-            let mut processes = self.processes(session)?;
-            for entry in &mut rising {
-                entry.processes = processes.remove(&entry.stack.place()).unwrap_or_default();
-            }
-        }
-        Ok(rising)
+        rising
     }
 
     /// By place, who allocated what is left from the run. If that is too much to list, only from

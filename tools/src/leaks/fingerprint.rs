@@ -36,6 +36,9 @@ pub fn fingerprint(stack: &Stack) -> String {
 /// Whether the fingerprint names the code that leaked. Unrelated leaks share one if their frames
 /// were lost, are bare addresses, or are all the allocator's and its wrappers' up to a cut.
 pub fn is_telling(stack: &Stack) -> bool {
+    if stack.is_of_process() {
+        return (stack.site.as_ref()).is_some_and(|site| site.offset.is_some());
+    }
     let frames = allocators::skip(&stack.frames);
     let skipped = stack.frames.len() - frames.len();
     let before_gap = stack.frames.iter().take_while(|frame| !frame.after_gap);

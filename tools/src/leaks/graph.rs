@@ -10,16 +10,19 @@ pub struct Graph(Vec<Vec<usize>>);
 
 impl Graph {
     pub fn new(objects: &[Object]) -> Self {
+        // The leaks of several processes can have one address.
+        let key =
+            |object: &Object, address| (object.pid.filter(|_| object.is_of_process()), address);
         let nodes: HashMap<_, _> = objects
             .iter()
             .enumerate()
-            .map(|(node, object)| (object.address, node))
+            .map(|(node, object)| (key(object, object.address), node))
             .collect();
         let targets = |object: &Object| {
             object
                 .points_to
                 .iter()
-                .filter_map(|to| nodes.get(to).copied())
+                .filter_map(|to| nodes.get(&key(object, *to)).copied())
                 .collect()
         };
         Self(objects.iter().map(targets).collect())

@@ -13,8 +13,8 @@ pub use fingerprint::{fingerprint, hash, is_telling};
 pub use suppressions::{Rule, Suppressions};
 
 use crate::Outcome;
-use crate::model::{Clue, Flaws, Object, Snapshot, Stack, Tally};
-use crate::progress::Meter;
+use crate::model::{Clue, Flaws, Object, Snapshot, Stack, Subject, Tally};
+use crate::progress::{self, Meter};
 use crate::suspects::{Suspect, Suspects};
 use crate::symbols::BuildIds;
 use graph::Graph;
@@ -94,6 +94,7 @@ pub struct Report {
     pub suspects: Option<Suspects>,
     pub rules: Vec<Rule>,
     pub kernel: Option<String>,
+    pub process: Option<Subject>,
     pub build_ids: BuildIds,
     pub inaccurate: bool,
     pub flaws: Flaws,
@@ -117,6 +118,7 @@ impl Report {
             mut stacks,
             objects,
             kernel,
+            process,
             build_ids,
             inaccurate,
             flaws,
@@ -227,6 +229,7 @@ impl Report {
             suspects,
             rules,
             kernel,
+            process,
             build_ids,
             inaccurate,
             flaws,
@@ -260,6 +263,16 @@ impl Report {
         self.suspects
             .as_ref()
             .map_or(&[], |suspects| &suspects.groups)
+    }
+
+    /// Takes in reasons why there may be more leaks. One that a scan found is real, whatever else was missed.
+    pub fn weigh(&mut self, mut doubts: Vec<String>) {
+        if self.has_proven_leaks() {
+            (doubts.iter())
+                .for_each(|it| progress::warning(it.trim_start_matches("cannot tell: ")));
+        } else {
+            self.errors.append(&mut doubts);
+        }
     }
 
     /// Whether it fails for something that nothing points to, and is a verdict.

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The symbols and DWARF of one vmlinux or module.
+//! The symbols and DWARF of one vmlinux, module or program.
 
 use super::BuildId;
 use crate::model::{Frame, Location, demangle};
@@ -226,7 +226,7 @@ impl Image {
         }
     }
 
-    fn lines(&self, address: u64, frame: &Frame) -> Option<Vec<Location>> {
+    pub fn lines(&self, address: u64, frame: &Frame) -> Option<Vec<Location>> {
         let unit = self.dwarf.find_dwarf_and_unit(address).skip_all_loads()?;
         let directory = unit
             .comp_dir

@@ -9,9 +9,11 @@
 mod build_id;
 mod debuginfod;
 mod image;
+mod programs;
 mod search;
 
 pub use build_id::{BuildId, BuildIds};
+pub use programs::{Program, Programs};
 
 use crate::blame::Wrappers;
 use crate::detector::{Detector, kernel_release};
@@ -29,7 +31,7 @@ use std::time::Duration;
 #[derive(clap::Args)]
 #[command(next_help_heading = "Source lines")]
 pub struct SymbolOptions {
-    /// A vmlinux or .ko with debug info, or a directory to search for them (repeatable)
+    /// A vmlinux, .ko or program with debug info, or a directory to search for them (repeatable)
     #[arg(
         short,
         long,
@@ -80,14 +82,12 @@ impl SymbolOptions {
         } else {
             Origin::Unknown
         };
-        Ok(Symbolizer {
-            build_ids: snapshot.build_ids.clone(),
-            ..self.symbolizer(
-                release.or_else(kernel_release),
-                origin,
-                Wrappers::built_in_and(&[]),
-            )?
-        })
+        let wrappers = Wrappers::built_in_and(&[]);
+        let mut symbolizer = self.symbolizer(release.or_else(kernel_release), origin, wrappers)?;
+        symbolizer.build_ids = snapshot.build_ids.clone();
+        // A process's report has all the lines that it will get.
+        symbolizer.search.take_if(|_| snapshot.process.is_some());
+        Ok(symbolizer)
     }
 
     fn symbolizer(

@@ -40,6 +40,20 @@ fn is_kernel(path: &Path) -> bool {
         || name.starts_with("vmlinux-") && !name.ends_with(".py")
 }
 
+/// Links to directories, which may loop, are not followed.
+pub fn files_below(top: &Path) -> Vec<PathBuf> {
+    let (mut files, mut directories) = (Vec::new(), vec![top.to_owned()]);
+    while let Some(directory) = directories.pop() {
+        for entry in fs::read_dir(directory).into_iter().flatten().flatten() {
+            match entry.file_type().is_ok_and(|kind| kind.is_dir()) {
+                true => directories.push(entry.path()),
+                false => files.push(entry.path()),
+            }
+        }
+    }
+    files
+}
+
 impl Search {
     pub fn new(paths: &[PathBuf], release: Option<String>) -> Result<Self> {
         // A saved report supplies the release, which must not lead out of these directories.
@@ -80,22 +94,12 @@ impl Search {
         Ok(())
     }
 
-    /// Returns how many files it found. Links to directories, which may loop, are not followed.
+    /// Returns how many files it found.
     fn add_directory(&mut self, top: &Path) -> usize {
-        let mut found = Vec::new();
-        let mut directories = vec![top.to_owned()];
-        while let Some(directory) = directories.pop() {
-            for entry in fs::read_dir(directory).into_iter().flatten().flatten() {
-                let path = entry.path();
-                if entry.file_type().is_ok_and(|kind| kind.is_dir()) {
-                    directories.push(path);
-                } else if let Some(name) =
-                    module_of(&path).or_else(|| is_kernel(&path).then(|| KERNEL.into()))
-                {
-                    found.push((path.components().count(), path, name));
-                }
-            }
-        }
+        let name = |path: &Path| module_of(path).or_else(|| is_kernel(path).then(|| KERNEL.into()));
+        let mut found: Vec<_> = (files_below(top).into_iter())
+            .filter_map(|path| name(&path).map(|name| (path.components().count(), path, name)))
+            .collect();
         // The shallowest first: a build tree has lesser files called vmlinux under arch/.
         found.sort();
         let count = found.len();

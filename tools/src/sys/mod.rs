@@ -2,12 +2,32 @@
 
 //! What the standard library lacks. All of the program's `unsafe` is here.
 
+pub mod bpf;
+pub mod pages;
+pub mod ptrace;
+
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::ffi::CString;
 use std::fs::File;
 use std::io;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
+
+/// The result of a system call that sets `errno`.
+fn checked(result: libc::c_long) -> io::Result<libc::c_long> {
+    match result {
+        -1 => Err(io::Error::last_os_error()),
+        _ => Ok(result),
+    }
+}
+
+/// Runs `work` on a thread that ends with it.
+pub fn on_own_thread<T: Send>(work: impl FnOnce() -> T + Send) -> io::Result<T> {
+    std::thread::scope(|scope| {
+        let thread = std::thread::Builder::new().spawn_scoped(scope, work)?;
+        Ok((thread.join()).unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+    })
+}
 
 pub fn is_root() -> bool {
     // SAFETY: `geteuid` has no preconditions.

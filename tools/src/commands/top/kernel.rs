@@ -1,77 +1,23 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `kmemleakctl top`, with the options and output of bcc's memleak in its kernel mode.
+//! `top` for the kernel.
 
+use super::{Options, Outstanding, PAUSE, put_allocation, put_free};
 use crate::detector::{Detector, Event, Session};
 use crate::format::put;
-use crate::model::{Object, Stack, Tally};
+use crate::model::{Object, Tally};
 use crate::output::print;
-use crate::symbols::{SymbolOptions, Symbolizer};
-use crate::usage::Order;
-use crate::{cli, escape, progress, sys};
-use anyhow::{Context, Result, ensure};
+use crate::symbols::Symbolizer;
+use crate::{escape, progress, sys};
+use anyhow::{Context, Result};
 use std::hash::{BuildHasher, RandomState};
 use std::io::{BufRead, BufReader, ErrorKind};
-use std::time::{Duration, Instant};
-
-#[derive(clap::Args)]
-#[group(skip)]
-pub struct Options {
-    /// Seconds between reports
-    #[arg(default_value = "5", value_parser = cli::seconds)]
-    interval: Duration,
-    /// Stop after this many reports
-    count: Option<u32>,
-    /// Show this many stacks
-    #[arg(short = 'T', long, value_name = "N", default_value_t = 10)]
-    top: usize,
-    /// Leave out allocations younger than this
-    #[arg(short, long, value_name = "MS", default_value_t = 500)]
-    older: u32,
-    /// List each allocation's address and size
-    #[arg(short = 'a', long)]
-    show_allocs: bool,
-    /// Count only allocations of at least this size
-    #[arg(short = 'z', long, value_name = "BYTES")]
-    min_size: Option<u64>,
-    /// Count only allocations of at most this size
-    #[arg(short = 'Z', long, value_name = "BYTES")]
-    max_size: Option<u64>,
-    /// Count one allocation in N
-    #[arg(short, long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u64).range(1..))]
-    sample_rate: u64,
-    /// Print each allocation and free as it happens, and no reports
-    #[arg(short, long)]
-    trace: bool,
-    /// Show totals only, whatever the allocations' age
-    #[arg(long)]
-    combined_only: bool,
-    /// Count per-CPU allocations instead of the others
-    #[arg(long)]
-    percpu: bool,
-    /// What to rank the stacks by
-    #[arg(long, value_name = "KEY", default_value = "size")]
-    sort: Order,
-    /// Accepted for bcc's sake; no frees go missing here
-    #[arg(long)]
-    wa_missing_free: bool,
-    /// Count all since the detector was loaded, not only since this command started
-    #[arg(long)]
-    all: bool,
-    #[command(flatten)]
-    symbols: SymbolOptions,
-}
+use std::time::Instant;
 
 struct Top<'a> {
     options: &'a Options,
     /// Sampling is done here: the detector's own would apply to all its users.
     sampler: RandomState,
-}
-
-#[derive(Default, Clone)]
-struct Outstanding<'a> {
-    total: Tally,
-    objects: Vec<&'a Object>,
 }
 
 /// As bcc counts it. A large `kmalloc` is reported at the size asked for, and takes a whole order.
@@ -83,27 +29,6 @@ fn bytes_taken(object: &Object) -> u64 {
     }
 }
 
-fn put_frames(out: &mut String, stack: &Stack) {
-    for frame in &stack.frames {
-        let address = frame.address.unwrap_or_default().0;
-        let name = format!(
-            "{} [{}]",
-            frame.position(),
-            frame.module.as_deref().unwrap_or("kernel")
-        );
-        let line = frame
-            .source
-            .last()
-            .map(|at| format!(" {at}"))
-            .unwrap_or_default();
-        put!(
-            out,
-            "\t\t{address:#018x}\t{}",
-            escape::line(&(name + &line))
-        );
-    }
-}
-
 impl Top<'_> {
     fn wants_kind(&self, kind: Option<&str>) -> bool {
         (kind == Some("percpu")) == self.options.percpu
@@ -111,15 +36,10 @@ impl Top<'_> {
 
     /// The same object always gets the same answer, in every report and when it is freed.
     fn wants(&self, object: &Object) -> bool {
-        let Options {
-            min_size,
-            max_size,
-            sample_rate,
-            ..
-        } = self.options;
         self.wants_kind(object.kind.as_deref())
-            && (min_size.unwrap_or(0)..=max_size.unwrap_or(u64::MAX)).contains(&bytes_taken(object))
-            && self.sampler.hash_one((object.address, object.jiffies)) % sample_rate == 0
+            && self.options.wants_size(bytes_taken(object))
+            && self.sampler.hash_one((object.address, object.jiffies)) % self.options.sample_rate
+                == 0
     }
 
     fn report(
@@ -129,7 +49,7 @@ impl Top<'_> {
         symbolizer: &mut Symbolizer,
     ) -> Result<String> {
         let options = self.options;
-        let list = options.show_allocs && !options.combined_only;
+        let list = options.lists();
         // `usage` is far shorter than `objects`, and will do where no single object matters.
         let is_filtered =
             options.min_size.or(options.max_size).is_some() || options.sample_rate > 1;
@@ -173,42 +93,12 @@ impl Top<'_> {
                 count: 1,
             };
             totals[object.stack].total += object.unlisted_tally();
-            totals[object.stack].objects.push(object);
+            let listed = list.then(|| (object.address.0, bytes_taken(object)));
+            totals[object.stack].listed.extend(listed);
         }
-        let mut ranked: Vec<_> = answer
-            .stacks
-            .into_iter()
-            .zip(totals)
-            .filter(|(_, entry)| entry.total.count > 0)
-            .collect();
-        ranked.sort_by_key(|(_, entry)| options.sort.key(entry.total));
-        ranked.truncate(options.top);
+        let mut ranked = options.rank(answer.stacks.into_iter().zip(totals));
         symbolizer.resolve(ranked.iter_mut().map(|(stack, _)| stack));
-
-        let mut out = String::new();
-        put!(
-            out,
-            "[{}] Top {} stacks with outstanding allocations:",
-            sys::time_of_day(),
-            options.top
-        );
-        for (stack, Outstanding { total, objects }) in ranked {
-            for object in objects.iter().filter(|_| list) {
-                put!(
-                    out,
-                    "\taddr = {:x} size = {}",
-                    object.address.0,
-                    bytes_taken(object)
-                );
-            }
-            put!(
-                out,
-                "\t{} bytes in {} allocations from stack",
-                total.bytes,
-                total.count
-            );
-            put_frames(&mut out, &stack);
-        }
+        let out = options.render(&ranked);
         if !answer.accurate {
             progress::warning(
                 "some allocations were sampled out, filtered or lost, so the totals are too low",
@@ -230,22 +120,10 @@ impl Top<'_> {
         };
         match event {
             Event::Alloc(object) if shown(object) => {
-                put!(
-                    out,
-                    "{}: alloc exited, size = {}, result = {:x}",
-                    task(object),
-                    bytes_taken(object),
-                    object.address.0
-                );
+                put_allocation(out, &task(object), object.address.0, bytes_taken(object))
             }
             Event::Free(object) if shown(object) => {
-                put!(
-                    out,
-                    "{}: free entered, address = {:x}, size = {}",
-                    task(object),
-                    object.address.0,
-                    bytes_taken(object)
-                );
+                put_free(out, &task(object), object.address.0, bytes_taken(object))
             }
             Event::Lost { count } => put!(out, "lost {count} events"),
             _ => {}
@@ -253,12 +131,7 @@ impl Top<'_> {
     }
 
     fn trace(&self, file: std::fs::File) -> Result<()> {
-        const PAUSE: Duration = Duration::from_millis(50);
-        let start = Instant::now();
-        let duration = self
-            .options
-            .count
-            .map_or(Duration::MAX, |count| self.options.interval * count);
+        let (start, duration) = (Instant::now(), self.options.trace_length());
         let mut reader = BufReader::with_capacity(1 << 16, file);
         let (mut line, mut out) = (Vec::new(), String::new());
         while start.elapsed() < duration && !sys::interrupted() {
@@ -278,10 +151,6 @@ impl Top<'_> {
 
 pub fn run(options: &Options) -> Result<()> {
     const BANNER: &str = "Attaching to kernel allocators, Ctrl+C to quit.\n";
-    ensure!(
-        options.min_size.unwrap_or(0) <= options.max_size.unwrap_or(u64::MAX),
-        "-z is larger than -Z, so nothing could match; swap them"
-    );
     let detector = Detector::open()?;
     let mut symbolizer = options.symbols.for_running(&detector)?;
     let mut session = detector.session()?;
