@@ -19,6 +19,7 @@ Next: each finding names its own next step, most often `kmemleakctl why ID`.";
 pub const REPORT: &str = "\
 Examples:
   kmemleakctl report -o leaks.json                Scan this machine, and save the result
+  kmemleakctl report -p 1234 --watch 60           Watch a process for a minute, and show what it leaked
   kmemleakctl report mail.txt -w 'acme_alloc*'    Read a report, and blame acme_alloc's callers
 
 Next: `kmemleakctl why ID` shows what leads to a leak, and `kmemleakctl check -- COMMAND` tests a fix.";
@@ -27,6 +28,7 @@ pub const CHECK: &str = "\
 Examples:
   kmemleakctl check -- ./test.sh                               Fail if the test leaks
   kmemleakctl check -b known.json -o leaks.xml -- ./test.sh    Fail only on new leaks, for CI
+  kmemleakctl check --user -- ./server --self-test             Fail if the program itself leaks
 
 Next: if what leaks has a reference count, `kmemleakctl refs ID -- COMMAND` finds the missed put.";
 
@@ -62,6 +64,7 @@ pub const TOP: &str = "\
 Examples:
   kmemleakctl top                Show the ten largest stacks every 5 seconds
   kmemleakctl top -o 60000 30    Every 30 seconds, show what has lived for over a minute
+  kmemleakctl top -p 1234        Show those of a process instead
 
 Next: `kmemleakctl growth` tells a steady rise from a busy cache, and `kmemleakctl report` finds leaks.";
 
@@ -69,6 +72,7 @@ pub const GROWTH: &str = "\
 Examples:
   kmemleakctl growth          Sample for a minute
   kmemleakctl growth 60 30    Sample for half an hour, to find a slow rise
+  kmemleakctl growth -p 42    Sample a process instead
 
 Next: `kmemleakctl why ID` shows what holds a finding's objects.";
 

@@ -63,8 +63,7 @@ pub fn watch(
     let tracer = Tracer::attach(pid, Settings::default())?;
     let (pid, comm) = tracer.subject().unwrap_or((pid, String::new()));
     let name = format!("pid {pid} ({})", escape::quoted(&comm));
-    // Whatever stops this stops the scan too, which says so.
-    let _ = progress::during("surveying its memory", || process::survey(&tracer));
+
     progress::note(&format!(
         "watching {name} for {} s; Ctrl-C ends that early",
         length.as_secs_f64()

@@ -202,12 +202,7 @@ impl Follower {
         };
         let is_first = !std::mem::replace(&mut self.has_started, true);
         match state.add(procfs.clone()) {
-            Ok(space) => {
-                self.processes.entry(leader).or_default().space = Some(space);
-                // Nothing in it is older than the probes.
-                (state.tracees.entry(space))
-                    .and_modify(|tracee| tracee.remnants = Some(Vec::new()));
-            }
+            Ok(space) => self.processes.entry(leader).or_default().space = Some(space),
             Err(error) if is_first => {
                 leader.signal(libc::SIGKILL);
                 return Err(error.context(format!("cannot trace {}", self.name)));

@@ -93,6 +93,8 @@ pub enum Action {
     SetSignalStack,
     /// The dynamic linker calls this for debuggers, before and after it changes what is loaded.
     Load,
+    /// glibc calls this as a thread ends.
+    EndThread,
 }
 
 /// How the end of a call is seen.
@@ -109,10 +111,16 @@ pub enum Exit {
 impl Action {
     pub fn exit(self) -> Exit {
         match self {
-            Self::Free | Self::Unmap | Self::SetSignalStack | Self::Load => Exit::Unseen,
+            _ if self.is_notice() => Exit::Unseen,
+            Self::Free | Self::Unmap | Self::SetSignalStack => Exit::Unseen,
             Self::New | Self::NewAligned | Self::Map | Self::Remap => Exit::Instructions,
             _ => Exit::Trampoline,
         }
+    }
+
+    /// Whether it is no allocator's.
+    pub fn is_notice(self) -> bool {
+        matches!(self, Self::Load | Self::EndThread)
     }
 
     pub fn resizes(self) -> bool {
@@ -261,6 +269,13 @@ pub fn hooks(binary: &Binary, choice: &Choice) -> Vec<Hook> {
         (OF_SYSTEM.into_iter()).for_each(|(action, name)| add(name, action, family));
     }
     add("_dl_debug_state", Action::Load, Family::Other);
+    if choice.is_default() {
+        // Only a static program is sure to have the first, and only a shared library exports the second.
+        let names = ["__nptl_deallocate_tsd", "__call_tls_dtors"];
+        let name = names.into_iter().find(|it| binary.function(it).is_some());
+        name.into_iter()
+            .for_each(|it| add(it, Action::EndThread, Family::Other));
+    }
     hooks
 }
 

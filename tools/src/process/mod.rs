@@ -23,7 +23,7 @@ pub use follow::Follower;
 pub use heap::{Allocation, Call as TracedCall};
 pub use hooks::Choice;
 pub use names::Names;
-pub use scan::{Verdict, judge_running, survey};
+pub use scan::{Verdict, judge_running};
 pub use tracer::{Settings, Tracer};
 
 /// A process id from the command line.

@@ -70,7 +70,7 @@ impl Common {
             let module = Module {
                 plan: Plan::new(&binary, &hooks, first),
                 hooks: first..first + hooks.len(),
-                family: (hooks.iter().find(|it| it.action != Action::Load)).map(|it| it.family),
+                family: (hooks.iter().find(|it| !it.action.is_notice())).map(|it| it.family),
                 binary: binary.clone(),
             };
             (self.hooks).extend(hooks.into_iter().map(|hook| (hook, binary.clone())));
@@ -109,8 +109,7 @@ pub struct Tracee {
     unsettled: Option<Instant>,
     /// Backtraces that stop short, since there was no room to copy their stacks.
     pub cut: u64,
-    /// The remains of jemalloc's caches that are older than the probes, if they are known.
-    pub remnants: Option<Vec<usize>>,
+
     /// Why some of its calls may go unseen.
     pub failure: Option<String>,
 }
@@ -153,7 +152,7 @@ impl Tracee {
             refreshed: Instant::now(),
             unsettled: None,
             cut: 0,
-            remnants: None,
+
             failure: None,
         };
         tracee.refresh(common);
@@ -394,6 +393,15 @@ impl Tracee {
         self.heap.end(event.thread, hook, &ending);
     }
 
+    /// Its thread-local storage is at the top of its stack, which has been copied.
+    fn end_thread(&mut self, thread: u32) {
+        let pages = self.partials.remove(&thread).unwrap_or_default().pages;
+        let has_jemalloc = (self.probed.iter()).any(|it| it.family == Some(Family::Jemalloc));
+        let words = pages.into_iter().flat_map(|page| page.1);
+        let cache = has_jemalloc.then(|| super::scan::cache_in(&words.collect::<Vec<_>>()));
+        self.heap.end_thread(thread, cache.flatten());
+    }
+
     pub fn take(&mut self, event: &Event<'_>, common: &mut Common) {
         let Some((hook, _)) = common.hooks.get(event.hook) else {
             return;
@@ -401,6 +409,7 @@ impl Tracee {
         let thread = event.thread;
         match event.body {
             Body::Entry { .. } if hook.action == Action::Load => self.refresh(common),
+            Body::Entry { .. } if hook.action == Action::EndThread => self.end_thread(thread),
             Body::Entry {
                 sp,
                 arguments,

@@ -304,7 +304,7 @@ impl Heap {
                 self.signal_stacks.insert(thread, peeked);
                 return;
             }
-            Action::Load => return,
+            Action::Load | Action::EndThread => return,
             Action::Unmap | Action::Remap => {
                 let span = pages(first, second);
                 old = self.mappings.overlapping(span).next().map(|it| it.1);
@@ -339,6 +339,15 @@ impl Heap {
             old,
             inner: Vec::new(),
         });
+    }
+
+    /// `cache` is memory that jemalloc is about to free, unseen.
+    pub fn end_thread(&mut self, thread: u32, cache: Option<Span>) {
+        self.serial += 1;
+        self.calls.remove(&thread);
+        if let Some(cache) = cache {
+            self.release(cache.start, cache.size(), Family::Jemalloc, self.serial);
+        }
     }
 
     /// The hook of the call that ends at one of `number`'s probes. Functions can share a `ret`.

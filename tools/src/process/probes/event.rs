@@ -22,6 +22,8 @@ pub mod duty {
     pub const URGENT: i32 = 1 << 10;
     /// The thread is traced, so a signal holds it until the records have been read.
     pub const MAY_HOLD: i32 = 1 << 11;
+    /// Send a copy of the stack first.
+    pub const COPY_STACK: i32 = 1 << 12;
 }
 
 /// The signal for that. If the tracer has just died, it does nothing by default.
@@ -72,7 +74,7 @@ pub enum Body<'a> {
     },
     /// Return addresses, innermost first. The call's end follows.
     Frames(&'a [u64]),
-    /// A page of the stack. [`Self::Stuck`] follows.
+    /// A page of the stack. The event that it is for follows.
     Page(usize, &'a [u64]),
     /// The end of a call, with the last of its return addresses.
     Return {

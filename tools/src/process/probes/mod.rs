@@ -53,6 +53,7 @@ fn duties(hook: &Hook) -> i32 {
         Action::AllocateInto => duty::RESULT_BY_POINTER,
         Action::SetSignalStack => duty::SKIP_NULL | duty::PEEK_AT,
         Action::Load => duty::URGENT,
+        Action::EndThread => duty::COPY_STACK,
         action if action.resizes() => header,
         _ => 0,
     }

@@ -140,6 +140,9 @@ impl Maps {
             a.map(R1, self.results).point(R2, Frame, THREAD);
             a.point(R3, Frame, REST).set(R4, 0).call(Helper::MapUpdate);
         });
+        on_duty(a, duty::COPY_STACK, |a| {
+            self.copy_stack(variable(a, STACK, SP))
+        });
         a.set(R4, NO_WAKEUP);
         on_duty(a, duty::URGENT, |a| _ = a.set(R4, WAKEUP));
         self.send(a.set(R3, HEADER_SIZE + 32), Kind::Entry);

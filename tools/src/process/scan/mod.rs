@@ -10,6 +10,8 @@ mod mark;
 mod pause;
 mod pointers;
 
+pub use dead::cache_in;
+
 use super::code::Layout;
 use super::heap::{Allocation, Inventory};
 use super::hooks::Family;
@@ -23,7 +25,7 @@ use crate::engine::ranges::{self, Span};
 use crate::model::{Address, Object, plural};
 use crate::sys::pages::as_bytes;
 use crate::sys::ptrace::Task;
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use dead::{Landmarks, Stacks};
 use foldhash::HashSet;
 use mark::Sparse;
@@ -37,6 +39,7 @@ use std::time::{Duration, Instant};
 const CONFIRMATION: Duration = Duration::from_millis(300);
 /// For a `realloc` that the pause caught to end.
 const PATIENCE: Duration = Duration::from_secs(1);
+const GONE: &str = "it has exited, or has run another program";
 const SHOWN_BYTES: usize = 32;
 
 #[derive(Default)]
@@ -60,7 +63,7 @@ struct Case<'a> {
     pid: i32,
     layout: Layout,
     allocators: Vec<(Family, String)>,
-    remnants: Option<Vec<usize>>,
+
     /// Sorted and disjoint. Any block that comes later is a root.
     blocks: Vec<Allocation>,
 }
@@ -110,7 +113,7 @@ fn without_overlaps(mut blocks: Vec<Allocation>) -> (Vec<Allocation>, u64) {
 }
 
 fn tracee(state: &mut State, space: SpaceId) -> Result<&mut Tracee> {
-    (state.tracees.get_mut(&space)).context("it has exited, or has run another program")
+    (state.tracees.get_mut(&space)).context(GONE)
 }
 
 impl<'a> Case<'a> {
@@ -136,7 +139,7 @@ impl<'a> Case<'a> {
             pid: tracee.procfs.task.0,
             layout: tracee.layout.clone(),
             allocators: allocators.collect(),
-            remnants: tracee.remnants.clone(),
+
             blocks: judged.collect(),
         };
         for (_, file) in case.allocators.iter().filter(|it| it.0 == Family::Other) {
@@ -178,11 +181,7 @@ impl<'a> Case<'a> {
             start: self.procfs.stack_start(),
         };
         let mut dead = stacks.dead(threads, deadline)?;
-        dead.extend(dead::of_allocators(
-            memory,
-            self.remnants.as_deref(),
-            deadline,
-        )?);
+        dead.extend(dead::of_allocators(memory, deadline)?);
         Ok(Moment {
             registers: threads.iter().flat_map(Thread::words).collect(),
             dead,
@@ -270,6 +269,21 @@ impl<'a> Case<'a> {
 
     /// One pass over a process that runs on.
     fn pass(&self, limit: Duration, verdict: &mut Verdict) -> Result<(Vec<Allocation>, Sparse)> {
+        // Almost any step can fail while a process is dying, each in its own way.
+        self.try_pass(limit, verdict).map_err(|error| {
+            std::thread::sleep(CONFIRMATION);
+            match self.memory.is_gone() || self.procfs.has_ended() {
+                true => anyhow!(GONE),
+                false => error,
+            }
+        })
+    }
+
+    fn try_pass(
+        &self,
+        limit: Duration,
+        verdict: &mut Verdict,
+    ) -> Result<(Vec<Allocation>, Sparse)> {
         let targets = self.targets();
         let mut memory = self.pointers(&targets)?;
         memory.prepare()?;
@@ -360,20 +374,6 @@ impl<'a> Case<'a> {
         bytes.for_each(|byte| _ = write!(text, "{byte:02x}"));
         text
     }
-}
-
-/// Notes what a later scan must know to be older than the probes. The process runs on meanwhile.
-pub fn survey(tracer: &Tracer) -> Result<()> {
-    let space = tracer.lock().tracees.keys().next().copied();
-    let space = space.context("it has exited")?;
-    let case = Case::open(tracer, space, None)?;
-    if case.allocators.iter().any(|it| it.0 == Family::Jemalloc) {
-        let targets = Targets::new(Vec::new());
-        let mut memory = case.pointers(&targets)?;
-        memory.update(Deadline::never())?;
-        tracee(&mut tracer.lock(), space)?.remnants = Some(dead::present_remnants(&memory));
-    }
-    Ok(())
 }
 
 /// Judges the process that `tracer` is attached to, which is paused for at most `limit` at a time.

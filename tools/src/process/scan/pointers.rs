@@ -160,10 +160,7 @@ impl<'a> Pointers<'a> {
             deadline.check()?;
             self.update_mapping(mapping, &mut in_use, deadline)?;
         }
-        ensure!(
-            !self.memory.is_gone(),
-            "it has exited, or has run another program"
-        );
+        ensure!(!self.memory.is_gone(), super::GONE);
         in_use.sort_unstable();
         let merged = ranges::merge(&mut in_use);
         in_use.truncate(merged);

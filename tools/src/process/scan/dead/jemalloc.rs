@@ -2,8 +2,8 @@
 
 //! jemalloc 5's bookkeeping, which points to blocks that are in use.
 
+use crate::engine::WORD;
 use crate::engine::ranges::Span;
-use crate::engine::{PAGE_SIZE, WORD};
 use crate::process::scan::pointers::Pointers;
 
 const HUGE_PAGE: usize = 2 << 20;
@@ -35,44 +35,37 @@ fn cache(memory: &Pointers<'_>, address: usize) -> Option<Span> {
     (words[end] == AFTER_CACHE).then(|| Span::new(address, end * WORD))
 }
 
-/// The address of the word after a thread's cache, if that is in this page.
-pub fn cache_end(address: usize, page: &[usize]) -> Option<usize> {
-    let index = page.iter().position(|word| *word == AFTER_CACHE)?;
-    (page.get(index + 1) != Some(&AFTER_CACHE)).then_some(address + index * WORD)
-}
-
-fn whole_caches(memory: &Pointers<'_>) -> impl Iterator<Item = Span> {
-    let starts = memory
-        .landmarks
-        .pages(memory)
-        .filter(|it| it.1[0] == BEFORE_CACHE);
-    starts.filter_map(|(address, _)| cache(memory, address))
-}
-
-/// The ends of the caches whose threads have ended, and whose first pages have been reused.
-fn remnants(memory: &Pointers<'_>, whole: &[Span]) -> Vec<usize> {
-    let ends = memory.landmarks.cache_ends.values().copied();
-    let is_whole = |end: usize| whole.binary_search_by_key(&end, |cache| cache.end).is_ok();
-    (ends.filter(|&end| memory.is_in_use(end) && !is_whole(end))).collect()
-}
-
-/// What has taken over a remnant is known to be in use, unless that happened before the probes were
-/// there. So `older` has the remnants of that time, if they are known.
-pub fn find_dead(memory: &Pointers<'_>, older: Option<&[usize]>, dead: &mut Vec<Span>) {
-    let pages = memory.landmarks.pages(memory);
-    dead.extend(pages.filter_map(|(address, page)| base_block(address, page)));
-    let whole: Vec<_> = whole_caches(memory).collect();
-    if let (Some(older), Some(sample)) = (older, whole.first()) {
-        let new = remnants(memory, &whole)
-            .into_iter()
-            .filter(|end| !older.contains(end));
-        let new = new.map(|end| Span::from(end.wrapping_sub(sample.size())..end));
-        dead.extend(new.filter(|cache| cache.start % PAGE_SIZE == 0));
+pub fn dead_at(memory: &Pointers<'_>, address: usize, page: &[usize]) -> Option<Span> {
+    match page[0] {
+        BEFORE_CACHE => cache(memory, address),
+        _ => base_block(address, page),
     }
-    dead.extend(whole);
 }
 
-/// For a later [`find_dead`].
-pub fn present_remnants(memory: &Pointers<'_>) -> Vec<usize> {
-    remnants(memory, &whole_caches(memory).collect::<Vec<_>>())
+/// Where a thread's cache is, from its thread-local storage. When the thread has ended, the words
+/// around the cache are soon overwritten.
+///
+/// Each size class has three words there: the top of its stack, a count, and the low 16 bits of
+/// three addresses. The last two are the stack's ends, and each stack starts where the last one stops.
+pub fn cache_in(storage: &[u64]) -> Option<Span> {
+    const FEWEST_CLASSES: usize = 16;
+    let stack = |class: &[u64]| {
+        let (top, start, end) = (
+            class[0] as usize,
+            (class[2] >> 16) as u16,
+            (class[2] >> 32) as u16,
+        );
+        let below = usize::from((top as u16).wrapping_sub(start));
+        let size = usize::from(end.wrapping_sub(start));
+        (size > 0 && size % WORD == 0 && below <= size).then_some(())?;
+        Some(Span::new(top.checked_sub(below)?, size))
+    };
+    (0..storage.len()).find_map(|first| {
+        let mut stacks = storage[first..].chunks_exact(3).map_while(stack);
+        let (mut cache, mut classes) = (stacks.next()?, 1);
+        while let Some(next) = stacks.next().filter(|next| next.start == cache.end) {
+            (cache.end, classes) = (next.end, classes + 1);
+        }
+        (classes >= FEWEST_CLASSES).then_some(cache)
+    })
 }

@@ -10,7 +10,7 @@ mod jemalloc;
 mod musl;
 mod stacks;
 
-pub use jemalloc::present_remnants;
+pub use jemalloc::cache_in;
 pub use stacks::Stacks;
 
 use super::pause::Deadline;
@@ -20,79 +20,49 @@ use crate::process::hooks::Family;
 use anyhow::Result;
 use std::collections::BTreeMap;
 
-/// What marks an allocator's structures, noticed as memory is read.
+/// Copies of the pages that begin an allocator's structures, noticed as memory is read.
 pub struct Landmarks {
     /// Each allocator, and the name of its file.
     allocators: Vec<(Family, String)>,
-    /// Copies of the pages that begin one.
     pages: BTreeMap<usize, Vec<usize>>,
-    /// By page; see [`jemalloc::cache_end`].
-    cache_ends: BTreeMap<usize, usize>,
 }
 
-fn update<T>(map: &mut BTreeMap<usize, T>, page: usize, value: Option<T>) {
-    match value {
-        Some(value) => map.insert(page, value),
-        None => map.remove(&page),
-    };
+fn is_landmark(family: Family, address: usize, page: &[usize]) -> bool {
+    match family {
+        Family::Jemalloc => jemalloc::is_landmark(address, page),
+        Family::Musl => musl::is_landmark(page),
+        _ => false,
+    }
 }
 
 impl Landmarks {
     pub fn new(allocators: Vec<(Family, String)>) -> Self {
-        Self {
-            allocators,
-            pages: BTreeMap::new(),
-            cache_ends: BTreeMap::new(),
-        }
-    }
-
-    fn has(&self, family: Family) -> bool {
-        self.allocators.iter().any(|it| it.0 == family)
+        let pages = BTreeMap::new();
+        Self { allocators, pages }
     }
 
     pub fn see(&mut self, address: usize, page: &[usize]) {
-        let mut is_landmark = self.has(Family::Musl) && musl::is_landmark(page);
-        if self.has(Family::Jemalloc) {
-            is_landmark |= jemalloc::is_landmark(address, page);
-            update(
-                &mut self.cache_ends,
-                address,
-                jemalloc::cache_end(address, page),
-            );
-        }
-        update(&mut self.pages, address, is_landmark.then(|| page.to_vec()));
-    }
-
-    /// Those that are still there.
-    fn pages<'a>(&'a self, memory: &'a Pointers<'_>) -> impl Iterator<Item = (usize, &'a [usize])> {
-        let pages = self
-            .pages
-            .iter()
-            .map(|(address, page)| (*address, &page[..]));
-        pages.filter(|(address, _)| memory.is_in_use(*address))
+        match (self.allocators.iter()).any(|it| is_landmark(it.0, address, page)) {
+            true => self.pages.insert(address, page.to_vec()),
+            false => self.pages.remove(&address),
+        };
     }
 }
 
-/// The process must be stopped, and `memory` up to date. See [`jemalloc::find_dead`] for `remnants`.
-pub fn of_allocators(
-    memory: &Pointers<'_>,
-    remnants: Option<&[usize]>,
-    deadline: Deadline,
-) -> Result<Vec<Span>> {
-    let (landmarks, mut dead) = (&memory.landmarks, Vec::new());
-    for (family, file) in &landmarks.allocators {
-        deadline.check()?;
-        match family {
-            Family::Glibc => glibc::find_dead(memory, file, &mut dead),
-            Family::Jemalloc => jemalloc::find_dead(memory, remnants, &mut dead),
-            Family::Musl => {
-                for (address, page) in landmarks.pages(memory).filter(|it| musl::is_landmark(it.1))
-                {
-                    deadline.check()?;
-                    musl::find_dead(memory, address, page, &mut dead);
-                }
+/// The process must be stopped, and `memory` up to date.
+pub fn of_allocators(memory: &Pointers<'_>, deadline: Deadline) -> Result<Vec<Span>> {
+    let (Landmarks { allocators, pages }, mut dead) = (&memory.landmarks, Vec::new());
+    for &(family, ref file) in allocators {
+        if family == Family::Glibc {
+            glibc::find_dead(memory, file, &mut dead);
+        }
+        for (&address, page) in pages {
+            deadline.check()?;
+            match family {
+                _ if !memory.is_in_use(address) || !is_landmark(family, address, page) => {}
+                Family::Musl => musl::find_dead(memory, address, page, &mut dead),
+                _ => dead.extend(jemalloc::dead_at(memory, address, page)),
             }
-            Family::Tcmalloc | Family::Other => {}
         }
     }
     Ok(dead)
