@@ -115,6 +115,7 @@ test_older_leaks_are_not_reported_and_new_ones_have_their_line() {
 	ctl 0 -q report -p "$TARGET" --watch 0.2 --no-debug-info
 	assert_contains "$OUT" 'No leaks'
 	assert_lacks "$ERR" watching
+	assert_contains "$ERR" 'no allocation was seen'
 	: >"$LEAKY_TRUTH"
 	watch_target
 	tell plain keep
@@ -211,6 +212,33 @@ test_check_follows_descendants_and_counts_inherited_leaks_once() {
 	assert_between "$(count_at leak_in_child)" 18 20 "the child's leaks"
 	assert_between "$(count_at leak_other)" 18 20 "the second program's leaks"
 	assert_eq "$(count_at hold_plain)" 0 'live blocks'
+}
+
+test_check_takes_a_program_that_was_written_over_for_a_new_one() {
+	# shellcheck disable=SC2016 # the inner shell expands these
+	ctl 1 check --user --no-debug-info -o "$REPORT" -- sh -ec '
+		cp "$1/leaky-static" "$2"; "$2" plain keep
+		cp "$1/leaky-musl-static" "$2"; "$2" other keep' sh $PROGRAMS "$TMP/program"
+	assert_between "$(count_at leak_plain)" 18 20 "the first program's leaks"
+	assert_between "$(count_at leak_other)" 18 20 "the second program's leaks"
+}
+
+test_check_gives_no_verdict_on_what_is_left_running() {
+	mkfifo "$TMP/began"
+	# shellcheck disable=SC2016 # the inner shell expands these
+	ctl 2 check --user --no-debug-info -s /dev/fd/3 -- sh -c '(echo >"$1"; exec sleep 1000) & read -r _ <"$1"' sh "$TMP/began" \
+		3<<<module:dash
+	assert_contains "$ERR" 'running, and so not judged'
+}
+
+# A thread can be preempted in its probe, by one that then runs the same probe.
+test_threads_that_share_a_processor_lose_no_event() {
+	start_target taskset 1 leaky
+	watch_target --no-debug-info
+	tell busy churn=20000 calm plain keep
+	end_watch 1
+	assert_verdict 90
+	assert_lacks "$ERR" warning
 }
 
 # top_stack FUNCTION: "BYTES COUNT" for the stack through it in top's latest output.

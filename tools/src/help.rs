@@ -70,9 +70,9 @@ Next: `kmemleakctl growth` tells a steady rise from a busy cache, and `kmemleakc
 
 pub const GROWTH: &str = "\
 Examples:
-  kmemleakctl growth          Sample for a minute
-  kmemleakctl growth 60 30    Sample for half an hour, to find a slow rise
-  kmemleakctl growth -p 42    Sample a process instead
+  kmemleakctl growth            Sample for a minute
+  kmemleakctl growth 60 30      Sample for half an hour, to find a slow rise
+  kmemleakctl growth -p 1234    Sample a process instead
 
 Next: `kmemleakctl why ID` shows what holds a finding's objects.";
 

@@ -192,10 +192,9 @@ fn is_plain(symbol: &str) -> bool {
 }
 
 pub fn demangle(symbol: &str) -> String {
-    match rustc_demangle::try_demangle(symbol) {
-        Ok(name) => format!("{name:#}"),
-        Err(_) => demangle_cxx(symbol).unwrap_or_else(|| symbol.into()),
-    }
+    let is_rust = rustc_demangle::try_demangle(symbol).is_ok();
+    let cxx = (!is_rust).then(|| demangle_cxx(symbol)).flatten();
+    cxx.unwrap_or_else(|| format!("{:#}", rustc_demangle::demangle(symbol)))
 }
 
 /// Without the parameters, as one would name the function in a suppression.

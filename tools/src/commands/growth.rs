@@ -201,13 +201,10 @@ fn of_process(options: &Options, pid: i32) -> Result<Ranking> {
     let gaps = tracer.gaps();
     gaps.iter().for_each(|gap| progress::warning(gap));
     samples.inaccurate = !gaps.is_empty();
+    let traces = tracer.traces();
     tracer.detach();
 
-    let all = tracer
-        .traces()
-        .iter()
-        .map(|trace| names.stack(trace))
-        .collect();
+    let all = traces.iter().map(|trace| names.stack(trace)).collect();
     let mut rising = samples.rising_among(all);
     (rising.iter_mut()).for_each(|entry| entry.processes = Processes::one(&comm, pid.into()));
     let mut ranking = Ranking::new(samples, rising, options.top);

@@ -4,7 +4,7 @@
 
 use super::report::{ReportOptions, Reporter};
 use crate::leaks::Report;
-use crate::model::{Snapshot, StackTable, Subject};
+use crate::model::{Snapshot, StackTable, Subject, plural};
 use crate::output::Format;
 use crate::process::{self, Follower, Names, Settings, Tracer, Verdict};
 use crate::{escape, progress, sys};
@@ -23,6 +23,11 @@ fn analyse(
     reporter: &mut Reporter,
 ) -> Report {
     tracer.show_warnings();
+    if !tracer.has_seen_allocations() {
+        progress::warning(
+            "no allocation was seen: it was idle, its children do the work, or its allocator has no symbols",
+        );
+    }
     let mut doubts = tracer.gaps();
     doubts.extend(verdict.doubts);
 
@@ -80,7 +85,10 @@ pub fn watch(
     });
     let verdict = verdict.with_context(|| format!("cannot tell of {name}"))?;
     let pause_ms = (verdict.pause.as_secs_f64() * 1e4).ceil() / 10.0;
-    progress::note(&format!("paused it for {pause_ms} ms at most"));
+    let blocks = plural(verdict.judged as u64, "new block");
+    progress::note(&format!(
+        "judged {blocks}, and paused it for {pause_ms} ms at most"
+    ));
     let subject = Subject {
         pid,
         comm: tracer.subject().map_or(comm, |subject| subject.1),

@@ -7,7 +7,7 @@ use super::probes::{HOLD_SIGNAL, SpaceId};
 use super::procfs::Procfs;
 use super::scan::{self, Verdict};
 use super::thread::Thread;
-use super::tracer::{Tracer, drop_aside};
+use super::tracer::{State, Tracer, drop_aside};
 use crate::escape;
 use crate::sys::bpf::Link;
 use crate::sys::ptrace::{self, Change, Task};
@@ -26,11 +26,14 @@ const PATIENCE: Duration = Duration::from_secs(10);
 struct Process {
     space: Option<SpaceId>,
     /// Its probes, while it uses its parent's memory.
-    borrowed: Vec<Link>,
+    borrowed: Option<(SpaceId, Vec<Link>)>,
     /// The threads that have passed their last stop.
     passed: HashSet<Task>,
     /// Those of them that its end has cut off. What they point to was still in use.
     threads: Vec<Thread>,
+    /// The others, as they were when they last stopped. One that is killed just before it is resumed
+    /// is resumed from its last stop instead, which is then never reported.
+    latest: HashMap<Task, Thread>,
     /// The thread that keeps its memory from going until it has been judged, and since when.
     keeper: Option<(Task, Instant)>,
 }
@@ -64,6 +67,8 @@ impl Follower {
         let name = name.to_string_lossy().into_owned();
         let task = ptrace::spawn(command, stdout_is_taken, options);
         let task = task.with_context(|| format!("cannot run {name}"))?;
+        // Each process that is followed takes a few descriptors. The command keeps its own limit.
+        crate::sys::allow_all_files();
         Ok(Self {
             tracer: tracer.clone(),
             command: task,
@@ -111,11 +116,16 @@ impl Follower {
             let error = std::io::Error::from_raw_os_error(errno);
             bail!("cannot run {}: {error}; check its path and mode", self.name);
         }
-        let mut state = self.tracer.current();
-        let names = state.tracees.values().map(describe).collect::<Vec<_>>();
-        if !names.is_empty() && self.verdict.is_some() {
+        let names: Vec<_> = self
+            .tracer
+            .current()
+            .tracees
+            .values()
+            .map(describe)
+            .collect();
+        if let (Some(verdict), [_, ..]) = (&mut self.verdict, &names[..]) {
             let names = names.join(", ");
-            (state.common.warnings).insert(format!("still running, and so not judged: {names}"));
+            (verdict.doubts).push(format!("the command left {names} running, and so not judged; make it wait for them, or use report -p"));
         }
         Ok(status)
     }
@@ -129,6 +139,12 @@ impl Follower {
     ) -> Result<()> {
         const PTRACE_EVENT_STOP: i32 = 128;
         let leader = self.leader_of(task);
+        if event != libc::PTRACE_EVENT_EXIT && self.verdict.is_some() {
+            let Ok(thread) = Thread::read(task) else {
+                return Ok(());
+            };
+            (self.processes.entry(leader)).and_modify(|it| _ = it.latest.insert(task, thread));
+        }
         // Whatever fails here, the task has been killed, and that will be reported next.
         let _ = match event {
             libc::PTRACE_EVENT_EXEC => {
@@ -142,7 +158,7 @@ impl Follower {
                 && task.signal_code().is_ok_and(|it| it == libc::SI_KERNEL) =>
             {
                 drop(self.tracer.current());
-                task.resume(0)
+                Thread::hide_stop(task).and_then(|()| task.resume(0))
             }
             // Only a traced thread is woken by a signal that it ignores.
             0 => Thread::hide_stop(task).and_then(|()| task.resume(signal)),
@@ -169,23 +185,23 @@ impl Follower {
     }
 
     fn forked(&mut self, procfs: Procfs) -> Process {
-        let (task, mut process) = (procfs.task, Process::default());
-        let parent = procfs
-            .relative("PPid")
-            .filter(|it| it.shares_memory_with(task));
+        let (task, procfs, mut process) = (procfs.task, Arc::new(procfs), Process::default());
+        let parent = procfs.relative("PPid");
+        let space = parent.and_then(|parent| self.processes.get(&parent)?.space);
         let mut state = self.tracer.current();
-        match parent.map(|parent| self.processes.get(&parent).and_then(|it| it.space)) {
-            Some(space) => {
-                let state = &mut *state;
-                if let Some(tracee) = space.and_then(|space| state.tracees.get_mut(&space)) {
-                    match tracee.share_with(task, &state.common) {
-                        Ok(links) => process.borrowed = links,
-                        Err(error) => tracee.failure = Some(format!("{error:#}")),
-                    }
-                }
+        let result = match (parent.is_some_and(|it| it.shares_memory_with(task)), space) {
+            (true, Some(space)) => {
+                (state.add_alias(space, task)).map(|it| process.borrowed = Some(it))
             }
-            // If it cannot be traced, neither could its parent, and that has been said.
-            None => process.space = state.add(Arc::new(procfs)).ok(),
+            (true, None) => Ok(()),
+            (false, _) => state.add(procfs.clone()).map(|it| process.space = Some(it)),
+        };
+        // If its parent could not be traced either, that has been said.
+        if let (Err(error), Some(_), Some(verdict)) = (result, space, &mut self.verdict) {
+            let doubt = format!("pid {} was not traced: {error:#}", task.0);
+            verdict
+                .doubts
+                .extend((!procfs.has_ended()).then_some(doubt));
         }
         process
     }
@@ -195,14 +211,22 @@ impl Follower {
         let mut state = self.tracer.current();
         if let Some(old) = old {
             old.space.into_iter().for_each(|it| state.remove(it, false));
-            drop_aside(old.borrowed);
+            give_back(&mut state, old.borrowed);
         }
         let Ok(procfs) = Procfs::open(leader).map(Arc::new) else {
             return Ok(());
         };
         let is_first = !std::mem::replace(&mut self.has_started, true);
         match state.add(procfs.clone()) {
-            Ok(space) => self.processes.entry(leader).or_default().space = Some(space),
+            Ok(space) => {
+                self.processes.entry(leader).or_default().space = Some(space);
+                if procfs.blocks(HOLD_SIGNAL) {
+                    let name = escape::quoted(&procfs.comm());
+                    (state.common.warnings).insert(format!(
+                        "{name} starts with SIGCHLD blocked, so its first allocations may be missed"
+                    ));
+                }
+            }
             Err(error) if is_first => {
                 leader.signal(libc::SIGKILL);
                 return Err(error.context(format!("cannot trace {}", self.name)));
@@ -213,7 +237,10 @@ impl Follower {
                     escape::quoted(&procfs.comm())
                 );
                 match &mut self.verdict {
-                    Some(verdict) if leader == self.command => verdict.doubts.push(message),
+                    // Any other error is a reason why that program can never be traced.
+                    Some(verdict) if leader == self.command || error.is::<std::io::Error>() => {
+                        verdict.doubts.push(message)
+                    }
                     _ => _ = state.common.warnings.insert(message),
                 }
             }
@@ -229,6 +256,7 @@ impl Follower {
         };
         let (thread, status) = (Thread::read(task)?, task.event_message()?);
         process.passed.insert(task);
+        process.latest.remove(&task);
         // Threads that an `exec` ends are neither, and it waits for them.
         let is_the_end = thread.is_ending_its_process() || status & 0x7f != 0;
         if !thread.is_ending_itself() {
@@ -251,6 +279,7 @@ impl Follower {
                 continue;
             }
             if let (Some(space), Some(verdict)) = (process.space.take(), &mut self.verdict) {
+                (process.threads).extend(process.latest.drain().map(|it| it.1));
                 let judged = match is_still {
                     true => {
                         scan::judge_stopped(&self.tracer, space, keeper, &process.threads, verdict)
@@ -276,7 +305,7 @@ impl Follower {
             return;
         };
         let mut state = self.tracer.current();
-        drop_aside(process.borrowed);
+        give_back(&mut state, process.borrowed);
         let Some(space) = process.space else { return };
         if let (Some(verdict), Some(tracee)) = (&mut self.verdict, state.tracees.get(&space)) {
             (verdict.doubts).push(format!(
@@ -286,6 +315,13 @@ impl Follower {
         }
         // As in bcc, `top` still shows what the command had in the end.
         state.remove(space, task == self.command);
+    }
+}
+
+fn give_back(state: &mut State, borrowed: Option<(SpaceId, Vec<Link>)>) {
+    if let Some((alias, links)) = borrowed {
+        state.aliases.remove(&alias);
+        drop_aside(links);
     }
 }
 

@@ -116,6 +116,13 @@ impl Procfs {
         self.status(key)?.parse().ok().map(Task)
     }
 
+    pub fn blocks(&self, signal: i32) -> bool {
+        let mask = self
+            .status("SigBlk")
+            .and_then(|it| u64::from_str_radix(&it, 16).ok());
+        mask.is_some_and(|mask| mask & (1 << (signal - 1)) != 0)
+    }
+
     pub fn has_ended(&self) -> bool {
         (self.status("State")).is_none_or(|state| state == "Z" || state == "X")
     }

@@ -5,7 +5,7 @@
 use super::code::{Binary, Cursor, Layout, Loaded, Place, Rule};
 use super::heap::{Ending, Heap};
 use super::hooks::{self, Action, Choice, Exit, Family, Hook};
-use super::probes::{Body, DEPTH, Event, Plan, Probes, SpaceId};
+use super::probes::{Body, DEPTH, Event, HOLD_SIGNAL, Plan, Probes, SpaceId};
 use super::procfs::{AddressSpace, FileId, Mapping, Procfs};
 use crate::engine::{PAGE_SIZE, WORD};
 use crate::sys::bpf::Link;
@@ -15,6 +15,7 @@ use foldhash::HashMap;
 use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::ops::Range;
+use std::os::unix::fs::MetadataExt;
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
@@ -39,6 +40,9 @@ pub struct Module {
     pub family: Option<Family>,
 }
 
+/// A file's size and time of change. One that is written over keeps its inode.
+type Version = (u64, i64, i64);
+
 /// What all tracees share.
 pub struct Common {
     pub probes: Probes,
@@ -46,23 +50,28 @@ pub struct Common {
     /// The tracees are traced by `ptrace` too.
     pub may_hold: bool,
     /// `None` for a file that is not ELF.
-    pub modules: HashMap<FileId, Option<Arc<Module>>>,
+    pub modules: HashMap<(FileId, Version), Option<Arc<Module>>>,
     pub hooks: Vec<(Hook, Arc<Binary>)>,
-    pub traces: Vec<Arc<Trace>>,
+    /// By number.
+    pub traces: HashMap<u32, Arc<Trace>>,
+    pub traces_made: u32,
     /// What makes the result less than it seems.
     pub warnings: BTreeSet<String>,
 }
 
 impl Common {
     fn module(&mut self, procfs: &Procfs, mapping: &Mapping) -> Option<Arc<Module>> {
-        let id = mapping.file?;
+        let path = procfs.mapped_file(mapping);
+        let facts = fs::metadata(&path).ok()?;
+        let id = (
+            mapping.file?,
+            (facts.len(), facts.ctime(), facts.ctime_nsec()),
+        );
         if let Some(known) = self.modules.get(&id) {
             return known.clone();
         }
         // To open a device could do anything.
-        let path = procfs.mapped_file(mapping);
-        let is_file = fs::metadata(&path).ok()?.is_file();
-        let file = is_file.then(|| File::open(path)).transpose().ok()?;
+        let file = facts.is_file().then(|| File::open(path)).transpose().ok()?;
         let binary = file.and_then(|file| Binary::read(file, mapping.base_name().into()).ok());
         let module = binary.map(|binary| {
             let (binary, first) = (Arc::new(binary), self.hooks.len());
@@ -97,16 +106,22 @@ pub struct Tracee {
     pub layout: Layout,
     /// Those that have probes.
     pub probed: Vec<Arc<Module>>,
+    /// Those in `layout`, by where they are.
+    files: HashMap<(usize, Option<FileId>), Arc<Module>>,
     links: Vec<Link>,
     rules: HashMap<usize, Rule>,
     /// By hook and return addresses, a backtrace's number and whether its first caller is internal.
     numbers: HashMap<Box<[u64]>, (u32, bool)>,
+    /// Those that it has made.
+    pub traces: Vec<u32>,
     key: Vec<u64>,
     partials: HashMap<u32, Partial>,
     /// When the layout was read.
     refreshed: Instant,
     /// Until then, a call that began before the probes were there may still end.
     unsettled: Option<Instant>,
+    /// It waits while it gets new probes.
+    pub is_held: bool,
     /// Backtraces that stop short, since there was no room to copy their stacks.
     pub cut: u64,
 
@@ -136,6 +151,7 @@ impl Tracee {
     pub fn new(space: SpaceId, procfs: Arc<Procfs>, common: &mut Common) -> Result<Self> {
         let memory = procfs.memory().map(Arc::new);
         ensure_harmless(&procfs)?;
+        let is_held = common.may_hold && !procfs.blocks(HOLD_SIGNAL);
         let mut tracee = Self {
             space,
             memory: memory?,
@@ -144,13 +160,16 @@ impl Tracee {
             heap: Heap::default(),
             layout: Layout::default(),
             probed: Vec::new(),
+            files: HashMap::default(),
             links: Vec::new(),
             rules: HashMap::default(),
             numbers: HashMap::default(),
+            traces: Vec::new(),
             key: Vec::new(),
             partials: HashMap::default(),
             refreshed: Instant::now(),
             unsettled: None,
+            is_held,
             cut: 0,
 
             failure: None,
@@ -169,10 +188,9 @@ impl Tracee {
     }
 
     /// Gives the same probes to a process that shares this one's memory, as after `vfork`.
-    pub fn share_with(&self, task: Task, common: &Common) -> Result<Vec<Link>> {
+    pub fn share_with(&self, target: (Task, SpaceId), common: &Common) -> Result<Vec<Link>> {
         let mut links = Vec::new();
         for module in &self.probed {
-            let target = (task, self.space);
             links.extend((common.probes).attach(&module.binary, &module.plan, target, true)?);
         }
         Ok(links)
@@ -216,10 +234,14 @@ impl Tracee {
             return false;
         }
         let (mut layout, probed) = (Layout::default(), self.probed.len());
+        let mut files = HashMap::default();
         for mapping in mappings.iter().filter(|mapping| mapping.is_executable()) {
-            let Some(module) = common.module(&self.procfs, mapping) else {
+            // A file that it has already is the same, even if it has since been deleted.
+            let known = self.files.get(&(mapping.span.start, mapping.file)).cloned();
+            let Some(module) = known.or_else(|| common.module(&self.procfs, mapping)) else {
                 continue;
             };
+            files.insert((mapping.span.start, mapping.file), module.clone());
             layout.0.push(Loaded {
                 span: mapping.span,
                 offset: mapping.offset,
@@ -247,7 +269,7 @@ impl Tracee {
                 self.forget_code(&common.probes);
             }
         }
-        self.layout = layout;
+        (self.layout, self.files) = (layout, files);
         self.probed.len() > probed
     }
 
@@ -267,7 +289,8 @@ impl Tracee {
     }
 
     /// Called once the events up to `now` have been taken.
-    pub fn settle(&mut self, now: Instant, is_held: bool) {
+    pub fn settle(&mut self, now: Instant) {
+        let is_held = self.is_held;
         if let Some(until) = self.unsettled {
             if !is_held {
                 self.heap.doubt_frees();
@@ -357,13 +380,18 @@ impl Tracee {
             let is_its = |it: &Arc<Module>| it.family.is_some() && Arc::ptr_eq(&it.binary, binary);
             binary.is_shared && self.probed.iter().any(is_its)
         });
-        let known = (common.traces.len() as u32, is_internal);
+        common.traces_made = common.traces_made.wrapping_add(1);
+        let known = (common.traces_made, is_internal);
+        self.traces.push(known.0);
         let (hook, binary) = &common.hooks[hook];
-        common.traces.push(Arc::new(Trace {
-            function: hook.name.clone(),
-            module: binary.name.clone(),
-            frames,
-        }));
+        common.traces.insert(
+            known.0,
+            Arc::new(Trace {
+                function: hook.name.clone(),
+                module: binary.name.clone(),
+                frames,
+            }),
+        );
         self.numbers.insert(self.key[..].into(), known);
         Some(known)
     }

@@ -34,6 +34,7 @@ pub struct State {
     ring: Ring,
     pub common: Common,
     pub tracees: HashMap<SpaceId, Tracee>,
+    pub aliases: HashMap<SpaceId, SpaceId>,
     last_space: SpaceId,
     logs: bool,
     /// Of the tracees that have gone, what they had and what they logged.
@@ -74,11 +75,26 @@ fn take_log(tracee: &mut Tracee) -> Vec<(String, Call)> {
 }
 
 impl State {
-    pub fn add(&mut self, procfs: Arc<Procfs>) -> Result<SpaceId> {
+    fn new_space(&mut self) -> Result<SpaceId> {
         let mut spaces = (1..=u16::MAX).map(|step| SpaceId(self.last_space.0.wrapping_add(step)));
-        let space = spaces.find(|space| space.0 != 0 && !self.tracees.contains_key(space));
+        let is_taken =
+            |it: &SpaceId| self.tracees.contains_key(it) || self.aliases.contains_key(it);
+        let space = spaces.find(|space| space.0 != 0 && !is_taken(space));
         self.last_space = space.context("too many processes")?;
-        let mut tracee = Tracee::new(self.last_space, procfs, &mut self.common)?;
+        Ok(self.last_space)
+    }
+
+    /// Counts `task`'s calls as the tracee's, until the alias is removed.
+    pub fn add_alias(&mut self, space: SpaceId, task: Task) -> Result<(SpaceId, Vec<Link>)> {
+        let alias = self.new_space()?;
+        let tracee = self.tracees.get(&space).context("its parent has gone")?;
+        let links = tracee.share_with((task, alias), &self.common)?;
+        self.aliases.insert(alias, space);
+        Ok((alias, links))
+    }
+
+    pub fn add(&mut self, procfs: Arc<Procfs>) -> Result<SpaceId> {
+        let mut tracee = Tracee::new(self.new_space()?, procfs, &mut self.common)?;
         tracee.heap.log = self.logs.then(Vec::new);
         self.tracees.insert(self.last_space, tracee);
         Ok(self.last_space)
@@ -96,6 +112,9 @@ impl State {
             .extend(tracee.heap.allocations().filter(|_| keeps));
         self.log.extend(take_log(&mut tracee));
         self.failures.extend(tracee.failure.take());
+        if !keeps {
+            (tracee.traces.iter()).for_each(|it| _ = self.common.traces.remove(it));
+        }
         self.cut += tracee.cut;
         self.unrecorded += tracee.heap.unrecorded;
         drop_aside(tracee.finish(&self.common.probes));
@@ -110,7 +129,8 @@ impl State {
         (self.tracees.values_mut()).for_each(|tracee| tracee.heap.now = now);
         let mut take = |record: &[u64]| {
             if let Some(event) = Event::parse(record) {
-                let tracee = self.tracees.get_mut(&event.space);
+                let space = self.aliases.get(&event.space).unwrap_or(&event.space);
+                let tracee = self.tracees.get_mut(space);
                 (tracee.into_iter()).for_each(|tracee| tracee.take(&event, &mut self.common));
             }
         };
@@ -126,7 +146,7 @@ impl State {
                 self.lost = lost;
             }
         }
-        (self.tracees.values_mut()).for_each(|tracee| tracee.settle(now, self.common.may_hold));
+        (self.tracees.values_mut()).for_each(|tracee| tracee.settle(now));
     }
 
     /// For a process that is not traced, and so runs on while this catches up with it.
@@ -212,10 +232,12 @@ impl Tracer {
                 may_hold: settings.follows,
                 modules: HashMap::default(),
                 hooks: Vec::new(),
-                traces: Vec::new(),
+                traces: HashMap::default(),
+                traces_made: 0,
                 warnings: Default::default(),
             },
             tracees: HashMap::default(),
+            aliases: HashMap::default(),
             last_space: SpaceId(0),
             logs: settings.logs,
             left: Vec::new(),
@@ -344,11 +366,13 @@ impl Tracer {
         let live = state.tracees.values().flat_map(|it| it.heap.allocations());
         let mut totals = HashMap::default();
         for allocation in live.chain(state.left.iter().copied()).filter(wanted) {
-            let Some(number) = allocation.trace else {
+            let Some((number, trace)) =
+                (allocation.trace).and_then(|it| state.common.traces.get_key_value(&it))
+            else {
                 continue;
             };
             let entry = totals.entry(number).or_insert_with(|| Outstanding {
-                trace: state.common.traces[number as usize].clone(),
+                trace: trace.clone(),
                 kind: allocation.kind(),
                 total: Tally::default(),
                 listed: Vec::new(),
@@ -360,9 +384,13 @@ impl Tracer {
         totals.into_values().collect()
     }
 
+    pub fn has_seen_allocations(&self) -> bool {
+        self.lock().common.traces_made > 0
+    }
+
     /// Every backtrace that has been seen.
     pub fn traces(&self) -> Vec<Arc<Trace>> {
-        self.lock().common.traces.clone()
+        self.lock().common.traces.values().cloned().collect()
     }
 
     /// The id and name of the process that was attached to.

@@ -17,7 +17,7 @@ const PAGE: usize = 4096;
 #[derive(Clone, Copy)]
 enum Command {
     MapCreate = 0,
-    MapLookup = 1,
+
     MapUpdate = 2,
     MapDelete = 3,
     ProgramLoad = 5,
@@ -52,8 +52,8 @@ unsafe fn create(command: Command, attributes: &mut [u64]) -> io::Result<OwnedFd
     unsafe { Ok(OwnedFd::from_raw_fd(bpf(command, attributes)? as RawFd)) }
 }
 
-fn create_map(kind: u64, key: u64, value: u64, entries: u64) -> io::Result<OwnedFd> {
-    let mut attributes = [pair(kind, key), pair(value, entries)];
+fn create_map(kind: u64, key: u64, value: u64, entries: u64, flags: u64) -> io::Result<OwnedFd> {
+    let mut attributes = [pair(kind, key), pair(value, entries), flags];
     // SAFETY: There is no address in these, and the command gives a descriptor.
     unsafe { create(Command::MapCreate, &mut attributes) }
 }
@@ -63,33 +63,16 @@ pub struct Map(OwnedFd);
 
 impl Map {
     pub fn hash(entries: u64) -> io::Result<Self> {
-        create_map(1, 8, 8, entries).map(Self)
-    }
-
-    /// One value, whose key is 0.
-    pub fn variable() -> io::Result<Self> {
-        create_map(2, 4, 8, 1).map(Self)
+        create_map(1, 8, 8, entries, 0).map(Self)
     }
 
     /// A table of programs to go on with, which stays empty.
     pub fn programs() -> io::Result<Self> {
-        create_map(3, 4, 4, 1).map(Self)
+        create_map(3, 4, 4, 1, 0).map(Self)
     }
 
     pub fn descriptor(&self) -> RawFd {
         self.0.as_raw_fd()
-    }
-
-    pub fn get(&self, key: u64) -> io::Result<u64> {
-        let mut value = 0_u64;
-        let mut attributes = [
-            number(&self.0),
-            &raw const key as u64,
-            &raw mut value as u64,
-        ];
-        // SAFETY: Both addresses are of live words, and no key or value is larger.
-        unsafe { bpf(Command::MapLookup, &mut attributes) }?;
-        Ok(value)
     }
 
     pub fn set(&self, key: u64, value: u64) -> io::Result<()> {
@@ -98,7 +81,7 @@ impl Map {
             &raw const key as u64,
             &raw const value as u64,
         ];
-        // SAFETY: As in `get`, and both are only read.
+        // SAFETY: Both addresses are of live words, which are only read, and no key or value is larger.
         unsafe { bpf(Command::MapUpdate, &mut attributes) }.map(drop)
     }
 
@@ -106,6 +89,31 @@ impl Map {
         let mut attributes = [number(&self.0), &raw const key as u64];
         // SAFETY: As in `set`.
         unsafe { bpf(Command::MapDelete, &mut attributes) }.map(drop)
+    }
+}
+
+/// Words that both programs and this process can reach without a call.
+pub struct Shared {
+    map: OwnedFd,
+    memory: MmapRaw,
+}
+
+impl Shared {
+    pub fn new(words: usize) -> io::Result<Self> {
+        const MAPPABLE: u64 = 1 << 10;
+        let map = create_map(2, 4, 8 * words as u64, 1, MAPPABLE)?;
+        let memory = MmapOptions::new().len(8 * words).map_raw(&map)?;
+        Ok(Self { map, memory })
+    }
+
+    pub fn descriptor(&self) -> RawFd {
+        self.map.as_raw_fd()
+    }
+
+    pub fn words(&self) -> &[AtomicU64] {
+        // SAFETY: The mapping is aligned, writable, and lives as long as `self`. Programs access it
+        // a whole word at a time.
+        unsafe { std::slice::from_raw_parts(self.memory.as_ptr().cast(), self.memory.len() / 8) }
     }
 }
 
@@ -122,7 +130,7 @@ pub struct Ring {
 impl Ring {
     /// `size` is a power of two.
     pub fn new(size: usize) -> io::Result<Self> {
-        let map = create_map(27, 0, 0, size as u64)?;
+        let map = create_map(27, 0, 0, size as u64, 0)?;
         let consumer = MmapOptions::new().len(PAGE).map_raw(&map)?;
         let producer = MmapOptions::new()
             .offset(PAGE as u64)

@@ -99,19 +99,30 @@ pub fn has_room(bytes: usize) -> bool {
     memmap2::MmapMut::map_anon(bytes).is_ok()
 }
 
-/// Makes allocations fail beyond a total of `bytes`, unless the limit is lower already.
-pub fn limit_data(bytes: u64) {
+fn change_limit(resource: libc::c_int, soft: impl FnOnce(&libc::rlimit) -> libc::rlim_t) {
     let mut limit = libc::rlimit {
         rlim_cur: 0,
         rlim_max: 0,
     };
     // SAFETY: Both calls are given a pointer to a live local.
     unsafe {
-        if libc::getrlimit(libc::RLIMIT_DATA, &mut limit) == 0 {
-            limit.rlim_cur = limit.rlim_cur.min(bytes as libc::rlim_t);
-            libc::setrlimit(libc::RLIMIT_DATA, &limit);
+        if libc::getrlimit(resource as _, &mut limit) == 0 {
+            limit.rlim_cur = soft(&limit);
+            libc::setrlimit(resource as _, &limit);
         }
     }
+}
+
+/// Makes allocations fail beyond a total of `bytes`, unless the limit is lower already.
+pub fn limit_data(bytes: u64) {
+    change_limit(libc::RLIMIT_DATA as _, |limit| {
+        limit.rlim_cur.min(bytes as libc::rlim_t)
+    });
+}
+
+/// Raises the limit on open files as far as it goes.
+pub fn allow_all_files() {
+    change_limit(libc::RLIMIT_NOFILE as _, |limit| limit.rlim_max);
 }
 
 /// As `rmmod`, but with no child that a signal could end half way.

@@ -124,6 +124,7 @@ pub struct Heap {
     calls: HashMap<u32, Vec<Pending>>,
     signal_stacks: HashMap<u32, usize>,
     serial: u64,
+    next_sweep: u64,
     /// Frees up to this serial prove nothing, since an allocation may have gone unseen.
     doubted: u64,
     /// See [`Self::await_moves`].
@@ -158,6 +159,7 @@ impl Default for Heap {
             calls: HashMap::default(),
             signal_stacks: HashMap::default(),
             serial: 0,
+            next_sweep: 0,
             doubted: 0,
             fence: 0,
             arrivals: Vec::new(),
@@ -239,12 +241,15 @@ impl Heap {
     fn slot(&mut self, address: usize) -> Option<&mut Slot> {
         if self.slots.len() >= MOST_SLOTS && !self.slots.contains_key(&address) {
             // Sweeping takes long, so it is not tried for each block.
-            if self.unrecorded % (MOST_SLOTS as u64 / 8) == 0 {
+            if self.serial >= self.next_sweep {
                 self.slots.retain(|_, slot| slot.block.is_some());
+                self.next_sweep = self.serial + MOST_SLOTS as u64 / 8;
             }
-            self.unrecorded += 1;
-            self.doubt_frees();
-            return None;
+            if self.slots.len() >= MOST_SLOTS {
+                self.unrecorded += 1;
+                self.doubt_frees();
+                return None;
+            }
         }
         Some(self.slots.entry(address).or_default())
     }

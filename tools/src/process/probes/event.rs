@@ -26,8 +26,9 @@ pub mod duty {
     pub const COPY_STACK: i32 = 1 << 12;
 }
 
-/// The signal for that. If the tracer has just died, it does nothing by default.
-pub const HOLD_SIGNAL: i32 = libc::SIGURG;
+/// The signal for that. No other has the code `SI_KERNEL`. If one gets through, because the thread blocks
+/// it or the tracer has died, it does nothing by default, and handlers must expect idle ones anyway.
+pub const HOLD_SIGNAL: i32 = libc::SIGCHLD;
 
 #[derive(Clone, Copy)]
 pub enum Kind {

@@ -12,10 +12,11 @@ pub use program::DEPTH;
 use super::code::{Binary, Rule};
 use super::hooks::{Action, Exit, Family, Hook};
 use super::procfs;
-use crate::sys::bpf::{Link, Map, Program, Ring};
+use crate::sys::bpf::{Link, Map, Program, Ring, Shared};
 use crate::sys::ptrace::Task;
 use anyhow::{Context, Result};
 use event::duty;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 /// Return addresses with a rule. Beyond that, each backtrace through a new one is a copy of the stack.
 const MOST_RULES: u64 = 1 << 16;
@@ -97,7 +98,8 @@ impl Plan {
 pub struct Probes {
     program: Program,
     rules: Map,
-    lost: Map,
+    quick_rules: Shared,
+    lost: Shared,
 }
 
 impl Probes {
@@ -106,12 +108,14 @@ impl Probes {
         let ring_size = ring_size()?;
         let load = || {
             let ring = Ring::new(ring_size)?;
-            let (rules, lost) = (Map::hash(MOST_RULES)?, Map::variable()?);
+            let (rules, lost) = (Map::hash(MOST_RULES)?, Shared::new(1)?);
+            let quick_rules = Shared::new(2 * program::QUICK_RULES)?;
             let (results, programs) = (Map::hash(MOST_RESULTS)?, Map::programs()?);
             let maps = program::Maps {
                 ring: ring.descriptor(),
                 ring_size: ring.size(),
                 rules: rules.descriptor(),
+                quick_rules: quick_rules.descriptor(),
                 results: results.descriptor(),
                 lost: lost.descriptor(),
                 programs: programs.descriptor(),
@@ -120,6 +124,7 @@ impl Probes {
             let probes = Self {
                 program,
                 rules,
+                quick_rules,
                 lost,
             };
             std::io::Result::Ok((probes, ring))
@@ -155,17 +160,28 @@ impl Probes {
             .with_context(|| format!("cannot put probes on {}", binary.name))
     }
 
+    fn quick_rule(&self, address: usize) -> &[AtomicU64] {
+        &self.quick_rules.words()[address % program::QUICK_RULES * 2..][..2]
+    }
+
     /// Gives false if there is no room for it.
     pub fn teach(&self, space: SpaceId, address: usize, rule: Rule) -> bool {
-        self.rules.set(space.key(address), rule.pack()).is_ok()
+        let (key, rule) = (space.key(address), rule.pack());
+        let is_taught = self.rules.set(key, rule).is_ok();
+        let words = self.quick_rule(address).iter().zip([key ^ rule, rule]);
+        words
+            .filter(|_| is_taught)
+            .for_each(|(word, value)| word.store(value, Ordering::Relaxed));
+        is_taught
     }
 
     pub fn unteach(&self, space: SpaceId, address: usize) {
         let _ = self.rules.remove(space.key(address));
+        (self.quick_rule(address).iter()).for_each(|word| word.store(0, Ordering::Relaxed));
     }
 
     /// How many events there has been no room for.
     pub fn lost(&self) -> u64 {
-        self.lost.get(0).unwrap_or(u64::MAX)
+        self.lost.words()[0].load(Ordering::Acquire)
     }
 }

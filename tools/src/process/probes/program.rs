@@ -18,6 +18,8 @@ const RECORD_FRAMES: i32 = 32;
 const RECORDS: usize = 4;
 pub const DEPTH: usize = RECORD_FRAMES as usize * RECORDS;
 
+pub const QUICK_RULES: usize = 1 << 16;
+
 /// How much of a stack is copied, at most.
 const COPIED_PAGES: i32 = 32;
 const PAGE: i32 = 4096;
@@ -51,6 +53,9 @@ pub struct Maps {
     pub ring: RawFd,
     pub ring_size: usize,
     pub rules: RawFd,
+    /// Most of the same rules, for a tenth of the cost: [`QUICK_RULES`] pairs of words, by the low bits
+    /// of the address. The second is the rule, and the first is that xor its key, so a torn pair matches nothing.
+    pub quick_rules: RawFd,
     /// By thread, where the call that it is in leaves its result.
     pub results: RawFd,
     /// Counts the records that there was no room for.
@@ -172,6 +177,23 @@ impl Maps {
         a.call(Helper::MapDelete).place(done);
     }
 
+    /// Puts the rule for `PC` in `RULE`.
+    fn find_rule(&self, a: &mut Assembler, missing: Label) {
+        let [found] = a.labels();
+        variable(a, R0, SPACE).apply(Op::Xor, R0, PC);
+        a.set(R2, PC).apply(Op::And, R2, QUICK_RULES as i32 - 1);
+        a.apply(Op::ShiftLeft, R2, 4).variable(R1, self.quick_rules);
+        a.apply(Op::Add, R1, R2).load(R2, R1, 0).load(RULE, R1, 8);
+        a.apply(Op::Xor, R2, RULE)
+            .jump_if(R2, Test::Equal, R0, found);
+
+        a.store(Frame, SCRATCH, R0);
+        a.map(R1, self.rules).point(R2, Frame, SCRATCH);
+        a.call(Helper::MapLookup)
+            .jump_if(R0, Test::Equal, 0, missing);
+        a.load(RULE, R0, 0).place(found);
+    }
+
     /// Adds frames to the record until it is full.
     fn walk(&self, a: &mut Assembler, whole: Label, stuck: Label) {
         let [next, from_bp, stepped, returning] = a.labels();
@@ -179,11 +201,7 @@ impl Maps {
         a.point(R1, Frame, HEAD).apply(Op::Add, R1, LENGTH);
         a.store(R1, 0, PC).apply(Op::Add, LENGTH, 8);
 
-        variable(a, R0, SPACE).apply(Op::Xor, R0, PC);
-        a.store(Frame, SCRATCH, R0);
-        a.map(R1, self.rules).point(R2, Frame, SCRATCH);
-        a.call(Helper::MapLookup).jump_if(R0, Test::Equal, 0, stuck);
-        a.load(RULE, R0, 0);
+        self.find_rule(a, stuck);
         let base = |a: &mut Assembler| _ = a.set(R1, RULE).apply(Op::ShiftRight, R1, 48);
         let add_offset = |a: &mut Assembler| {
             a.set(R0, RULE).apply(Op::ShiftLeft, R0, 32);

@@ -46,6 +46,8 @@ const SHOWN_BYTES: usize = 32;
 pub struct Verdict {
     /// Oldest first, for each process in turn.
     pub leaks: Vec<(Object, Arc<Trace>)>,
+    /// How many blocks and mappings were judged.
+    pub judged: usize,
     /// The longest.
     pub pause: Duration,
     /// Why there may be more leaks.
@@ -317,7 +319,7 @@ impl<'a> Case<'a> {
         leaks.retain(|leak| heap.has(leak));
         let traces = leaks
             .iter()
-            .filter_map(|it| state.common.traces.get(it.trace? as usize));
+            .filter_map(|it| state.common.traces.get(&it.trace?));
         let traces: Vec<_> = traces.cloned().collect();
         let mappings = self.procfs.mappings().unwrap_or_default();
         if !leaks.is_empty() && kernel_held::may_have_more(&mappings) {
@@ -381,6 +383,7 @@ pub fn judge_running(tracer: &Tracer, limit: Duration) -> Result<Verdict> {
     let mut verdict = Verdict::default();
     let space = tracer.lock().tracees.keys().next().copied();
     let mut case = Case::open(tracer, space.context("it has exited")?, None)?;
+    verdict.judged = case.blocks.len();
     let (mut leaks, mut pointers) = case.pass(limit, &mut verdict)?;
     if !leaks.is_empty() {
         std::thread::sleep(CONFIRMATION);
