@@ -112,7 +112,7 @@ test_older_leaks_are_not_reported_and_new_ones_have_their_line() {
 	local line
 	line=$(awk '/line: plain/ { print NR }' tests/fixtures/process/leaks.c)
 	start_target leaky other
-	ctl 0 -q report -p "$TARGET" --watch 0.2 --no-debug-info
+	ctl 0 -q report -p "$TARGET" --watch 0.2 --max-pause 100 --no-debug-info
 	assert_contains "$OUT" 'No leaks'
 	assert_lacks "$ERR" watching
 	assert_contains "$ERR" 'no allocation was seen'

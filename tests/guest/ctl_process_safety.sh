@@ -47,7 +47,7 @@ test_sigkill_at_any_moment_leaves_the_target_running_and_unprobed() {
 	assert_unharmed
 
 	# The ballast makes the pause long enough to hit.
-	watch_target --max-pause 100
+	watch_target
 	tell ballast=64
 	kill -INT "$CTL"
 	catch is_stopped "$TARGET"
@@ -84,7 +84,7 @@ test_target_that_ends_in_mid_watch_is_an_error() {
 
 test_target_that_is_killed_in_mid_scan_gives_no_false_leak() {
 	start_target leaky
-	watch_target --no-debug-info --max-pause 100
+	watch_target --no-debug-info
 	tell hold ballast=64 plain keep
 	kill -INT "$CTL"
 	catch is_stopped "$TARGET"

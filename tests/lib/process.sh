@@ -80,8 +80,11 @@ ctl() {
 	wait_ctl "$1"
 }
 
+# On a busy host, an emulated pause can take any time.
 watch_target() {
-	start_ctl report -p "$TARGET" --watch 1000 -o "$REPORT" "$@"
+	local patience=(--max-pause 100)
+	[[ $* != *--max-pause* ]] || patience=()
+	start_ctl report -p "$TARGET" --watch 1000 -o "$REPORT" "${patience[@]}" "$@"
 	eventually 100 has_said err watching
 }
 
