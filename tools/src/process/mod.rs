@@ -7,6 +7,7 @@
 //! nothing points to, and [`names`] makes records of them like the kernel's.
 
 mod code;
+mod common;
 mod follow;
 mod heap;
 mod hooks;

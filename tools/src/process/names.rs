@@ -3,8 +3,8 @@
 //! Gives a process's backtraces their symbols, source lines and blame.
 
 use super::code::Place;
+use super::common::Trace;
 use super::procfs;
-use super::tracee::Trace;
 use crate::blame;
 use crate::model::{Address, Frame, Location, Stack};
 use crate::symbols::{BuildIds, Program, Programs, SymbolOptions};

@@ -3,92 +3,24 @@
 //! One address space that has probes: its code, its backtraces and its heap.
 
 use super::code::{Binary, Cursor, Layout, Loaded, Place, Rule};
+use super::common::{Common, Module, Trace};
 use super::heap::{Ending, Heap};
-use super::hooks::{self, Action, Choice, Exit, Family, Hook};
-use super::probes::{Body, DEPTH, Event, HOLD_SIGNAL, Plan, Probes, SpaceId};
-use super::procfs::{AddressSpace, FileId, Mapping, Procfs};
+use super::hooks::{Action, Exit, Family};
+use super::probes::{Body, DEPTH, Event, HOLD_SIGNAL, Probes, SpaceId};
+use super::procfs::{AddressSpace, FileId, Procfs};
 use crate::engine::{PAGE_SIZE, WORD};
 use crate::sys::bpf::Link;
 use crate::sys::ptrace::{self, Task};
 use anyhow::{Context, Result, bail, ensure};
 use foldhash::HashMap;
-use std::collections::BTreeSet;
-use std::fs::{self, File};
-use std::ops::Range;
-use std::os::unix::fs::MetadataExt;
+
+use std::fs::File;
+
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
 /// Distinct backtraces, in all. Blocks from further ones are not recorded.
 const MOST_TRACES: usize = 1 << 20;
-
-/// A backtrace, with the function that was called.
-pub struct Trace {
-    pub function: String,
-    pub module: String,
-    /// Return addresses, innermost first.
-    pub frames: Vec<(usize, Option<Place>)>,
-}
-
-/// A file, and the probes that it needs.
-pub struct Module {
-    pub binary: Arc<Binary>,
-    plan: Plan,
-    /// Their numbers.
-    hooks: Range<usize>,
-    /// That of its allocator, if it has one.
-    pub family: Option<Family>,
-}
-
-/// A file's size and time of change. One that is written over keeps its inode.
-type Version = (u64, i64, i64);
-
-/// What all tracees share.
-pub struct Common {
-    pub probes: Probes,
-    pub choice: Choice,
-    /// The tracees are traced by `ptrace` too.
-    pub may_hold: bool,
-    /// `None` for a file that is not ELF.
-    pub modules: HashMap<(FileId, Version), Option<Arc<Module>>>,
-    pub hooks: Vec<(Hook, Arc<Binary>)>,
-    /// By number.
-    pub traces: HashMap<u32, Arc<Trace>>,
-    pub traces_made: u32,
-    /// What makes the result less than it seems.
-    pub warnings: BTreeSet<String>,
-}
-
-impl Common {
-    fn module(&mut self, procfs: &Procfs, mapping: &Mapping) -> Option<Arc<Module>> {
-        let path = procfs.mapped_file(mapping);
-        let facts = fs::metadata(&path).ok()?;
-        let id = (
-            mapping.file?,
-            (facts.len(), facts.ctime(), facts.ctime_nsec()),
-        );
-        if let Some(known) = self.modules.get(&id) {
-            return known.clone();
-        }
-        // To open a device could do anything.
-        let file = facts.is_file().then(|| File::open(path)).transpose().ok()?;
-        let binary = file.and_then(|file| Binary::read(file, mapping.base_name().into()).ok());
-        let module = binary.map(|binary| {
-            let (binary, first) = (Arc::new(binary), self.hooks.len());
-            let hooks = hooks::hooks(&binary, &self.choice);
-            let module = Module {
-                plan: Plan::new(&binary, &hooks, first),
-                hooks: first..first + hooks.len(),
-                family: (hooks.iter().find(|it| !it.action.is_notice())).map(|it| it.family),
-                binary: binary.clone(),
-            };
-            (self.hooks).extend(hooks.into_iter().map(|hook| (hook, binary.clone())));
-            Arc::new(module)
-        });
-        self.modules.insert(id, module.clone());
-        module
-    }
-}
 
 /// What has come of a backtrace whose call has not ended.
 #[derive(Default)]

@@ -2,11 +2,12 @@
 
 //! Takes the probes' events as they come, on a thread of its own, and gives them to the tracees.
 
+use super::common::{Common, Trace};
 use super::heap::{Allocation, Call};
 use super::hooks::Choice;
 use super::probes::{Event, Probes, SpaceId};
 use super::procfs::Procfs;
-use super::tracee::{Common, Trace, Tracee};
+use super::tracee::Tracee;
 use crate::model::{Tally, plural};
 use crate::sys::bpf::{Link, Ring};
 use crate::sys::ptrace::Task;

@@ -231,10 +231,9 @@ impl Heap {
     }
 
     fn tell(&mut self, call: Call) {
-        self.log
-            .iter_mut()
-            .zip([call])
-            .for_each(|(log, call)| log.push(call));
+        if let Some(log) = &mut self.log {
+            log.push(call);
+        }
     }
 
     /// The slot of an address, if there is room for one.
@@ -327,7 +326,7 @@ impl Heap {
         }
         let calls = self.calls.entry(thread).or_default();
         // Those whose frames are gone were abandoned. A signal handler may be on another stack.
-        if !action.is_system_call() {
+        if !calls.is_empty() && !action.is_system_call() {
             calls.retain(|call| call.sp > sp || call.sp == sp && call.hook != number);
         }
         if calls.len() == MOST_CALLS {
@@ -379,8 +378,8 @@ impl Heap {
             return;
         };
         let is_it = |call: &Pending| call.sp == ending.sp && call.hook == hook;
-        let Some(call) = (calls.iter().rposition(is_it)).and_then(|at| calls.drain(at..).next())
-        else {
+        // Those that began after it were abandoned.
+        let Some(call) = std::iter::from_fn(|| calls.pop()).find(is_it) else {
             return;
         };
         // One `ret` also ends the functions that jumped to this one.

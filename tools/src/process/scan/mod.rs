@@ -9,21 +9,23 @@ mod kernel_held;
 mod mark;
 mod pause;
 mod pointers;
+mod records;
 
 pub use dead::cache_in;
 
 use super::code::Layout;
+use super::common::Trace;
 use super::heap::{Allocation, Inventory};
 use super::hooks::Family;
 use super::probes::SpaceId;
 use super::procfs::{AddressSpace, Procfs};
 use super::thread::Thread;
-use super::tracee::{Trace, Tracee};
+use super::tracee::Tracee;
 use super::tracer::{State, Tracer};
 use crate::engine::WORD;
 use crate::engine::ranges::{self, Span};
-use crate::model::{Address, Object, plural};
-use crate::sys::pages::as_bytes;
+use crate::model::{Object, plural};
+
 use crate::sys::ptrace::Task;
 use anyhow::{Context, Result, anyhow, ensure};
 use dead::{Landmarks, Stacks};
@@ -31,16 +33,15 @@ use foldhash::HashSet;
 use mark::Sparse;
 use pause::Deadline;
 use pointers::{Pointers, Targets};
-use std::fmt::Write;
+
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 /// Between the two passes. A pointer can be in a pipe for a moment, on its way to another thread.
 const CONFIRMATION: Duration = Duration::from_millis(300);
 /// For a `realloc` that the pause caught to end.
-const PATIENCE: Duration = Duration::from_secs(1);
+const PATIENCE: Duration = Duration::from_secs(5);
 const GONE: &str = "it has exited, or has run another program";
-const SHOWN_BYTES: usize = 32;
 
 #[derive(Default)]
 pub struct Verdict {
@@ -207,16 +208,16 @@ impl<'a> Case<'a> {
         let start = Instant::now();
         loop {
             let mut state = self.tracer.current();
-            let moves = state
-                .tracees
-                .get_mut(&self.space)?
-                .heap
-                .moves()
-                .map(Vec::from);
-            drop(state);
-            if moves.is_some() || start.elapsed() >= patience {
+            let moves = state.tracees.get(&self.space)?.heap.moves().map(Vec::from);
+            if moves.is_some() {
                 return moves;
             }
+            if start.elapsed() >= patience {
+                let warning = "a thread was stopped in realloc, so freed memory may hide leaks";
+                state.common.warnings.insert(warning.into());
+                return None;
+            }
+            drop(state);
             std::thread::sleep(Duration::from_millis(5));
         }
     }
@@ -248,7 +249,7 @@ impl<'a> Case<'a> {
         let mut blocks = self.blocks.clone();
         blocks.retain(|it| serials.contains(&it.serial) && (!it.is_mapping || is_plain(it.span)));
 
-        // A block is dead only as a thread's stack. Otherwise it has taken over what was free.
+        // No part of a live block is dead, whatever was there before it.
         let room = |block: &Allocation| {
             Span::new(block.span.start, block.span.size() + block.slack as usize)
         };
@@ -305,76 +306,6 @@ impl<'a> Case<'a> {
         held.extend(kernel_held::pointers(&self.procfs));
         heap.given.extend(held);
         Ok(self.mark(&memory, &targets, moment, heap, self.moves(PATIENCE)))
-    }
-
-    /// Makes records of those of `leaks` that have still not been freed.
-    fn record(
-        &self,
-        mut leaks: Vec<Allocation>,
-        pointers: &Sparse,
-        verdict: &mut Verdict,
-    ) -> Result<()> {
-        let mut state = self.tracer.current();
-        let heap = &tracee(&mut state, self.space)?.heap;
-        leaks.retain(|leak| heap.has(leak));
-        let traces = leaks
-            .iter()
-            .filter_map(|it| state.common.traces.get(&it.trace?));
-        let traces: Vec<_> = traces.cloned().collect();
-        let mappings = self.procfs.mappings().unwrap_or_default();
-        if !leaks.is_empty() && kernel_held::may_have_more(&mappings) {
-            let warning = "it uses io_uring or AIO, so a block that only a request in flight points to looks leaked";
-            state.common.warnings.insert(warning.into());
-        }
-        drop(state);
-
-        let spans: Vec<_> = leaks.iter().map(reach).collect();
-        let pagemap = std::fs::File::open(self.procfs.path("pagemap")).ok();
-        let object = |leak: &Allocation| {
-            let children = pointers.within(reach(leak)).iter();
-            let children = children.filter_map(|found| ranges::find(&spans, found.word));
-            let mut points_to: Vec<_> =
-                children.map(|it| Address(spans[it].start as u64)).collect();
-            points_to.sort_unstable();
-            points_to.dedup();
-            Object {
-                address: Address(leak.span.start as u64),
-                size: leak.span.size() as u64,
-                kind: Some(leak.kind().into()),
-                comm: Some(self.comm.clone()),
-                pid: Some(self.pid.into()),
-                age_ms: Some(leak.born.elapsed().as_millis() as u64),
-                leaked: true,
-                data: self.first_bytes(leak.span, pagemap.as_ref()),
-                points_to,
-                ..Object::default()
-            }
-        };
-        let mut records: Vec<_> = leaks.iter().zip(traces).collect();
-        records.sort_unstable_by_key(|(leak, _)| leak.serial);
-        (verdict.leaks).extend(
-            records
-                .into_iter()
-                .map(|(leak, trace)| (object(leak), trace)),
-        );
-        Ok(())
-    }
-
-    /// In hexadecimal. None are given of a page that has never been touched.
-    fn first_bytes(&self, block: Span, pagemap: Option<&std::fs::File>) -> String {
-        use crate::engine::PAGE_SIZE;
-        let page = Span::new(block.start & !(PAGE_SIZE - 1), PAGE_SIZE);
-        let runs = pagemap.and_then(|map| crate::sys::pages::in_use(map, page, true).ok());
-        let mut words = [0; SHOWN_BYTES / WORD];
-        let wanted = words.len().min((page.end - block.start) / WORD);
-        let count = match runs.is_some_and(|runs| !runs.is_empty()) {
-            true => self.memory.read(block.start, &mut words[..wanted]),
-            false => 0,
-        };
-        let mut text = String::new();
-        let bytes = as_bytes(&mut words[..count]).iter().take(block.size());
-        bytes.for_each(|byte| _ = write!(text, "{byte:02x}"));
-        text
     }
 }
 
