@@ -46,6 +46,8 @@ test_huge_pages_stay_exact_when_they_move_split_and_go_in_pieces() {
 	set_huge_pages madvise
 	load_detector
 	start_huge_user
+	# Or khugepaged may copy the pieces into huge pages of its own.
+	set_huge_pages never
 	assert_huge_bytes $((32 << 20)) 'at first'
 	tell "$move"
 	assert_at_least "$(awk '$1 == "thp_migration_success" { print $2 }' /proc/vmstat)" 16 'huge pages moved'
