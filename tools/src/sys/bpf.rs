@@ -225,7 +225,48 @@ impl Bell {
 pub struct Program(OwnedFd);
 
 /// One program's probes in one file, for one process. Dropping it waits for the kernel.
-pub struct Link(#[expect(dead_code, reason = "it is only held")] OwnedFd);
+pub struct Link(Option<OwnedFd>);
+
+impl Drop for Link {
+    fn drop(&mut self) {
+        apart(&mut || self.0 = None);
+    }
+}
+
+/// Runs `work`, which only makes a system call, in a process of its own that shares this one's
+/// memory and files.
+///
+/// The kernel cannot change a page of the target's for a task that is being killed. If that happens
+/// while the task adds or removes a probe, the breakpoint stays for good. It is safe to be killed at
+/// any other time.
+fn apart(mut work: &mut dyn FnMut()) {
+    extern "C" fn start(work: *mut libc::c_void) -> libc::c_int {
+        // SAFETY: It is the address of `work` below, whose thread waits until this has ended.
+        unsafe { (*work.cast::<&mut dyn FnMut()>())() };
+        0
+    }
+    let mut stack = vec![0_u128; 4096];
+    let (top, flags) = (
+        stack.as_mut_ptr_range().end,
+        libc::CLONE_VM | libc::CLONE_FILES | libc::CLONE_VFORK,
+    );
+    // SAFETY: All zeroes is a valid `sigset_t`. The child has an aligned stack to itself, runs no
+    // signal handler, and may use this thread's storage, as this thread is suspended meanwhile.
+    let child = unsafe {
+        let (mut all, mut before) = (std::mem::zeroed(), std::mem::zeroed());
+        libc::sigfillset(&mut all);
+        libc::pthread_sigmask(libc::SIG_SETMASK, &all, &mut before);
+        let child = libc::clone(start, top.cast(), flags, (&raw mut work).cast());
+        if child > 0 {
+            libc::waitpid(child, std::ptr::null_mut(), libc::__WALL);
+        }
+        libc::pthread_sigmask(libc::SIG_SETMASK, &before, std::ptr::null_mut());
+        child
+    };
+    if child < 0 {
+        work();
+    }
+}
 
 impl Program {
     pub fn load(code: &[u64]) -> io::Result<Self> {
@@ -279,8 +320,10 @@ impl Program {
             pair(probes.len() as u64, on_return.into()),
             pid as u64,
         ];
+        let mut link = Err(io::ErrorKind::Interrupted.into());
         // SAFETY: The path ends in a NUL, and both lists have the length that is given. The command
         // gives a descriptor.
-        unsafe { create(Command::LinkCreate, &mut attributes) }.map(Link)
+        apart(&mut || link = unsafe { create(Command::LinkCreate, &mut attributes) });
+        link.map(|link| Link(Some(link)))
     }
 }
