@@ -95,8 +95,15 @@ test_processes_that_have_gone_lead_to_the_missed_put() {
 	assert_json '.suspects[0].site.symbol' '"keep_space"'
 }
 
+has_scanned() {
+	(($(statistic scans) > 0))
+}
+
 test_a_loaded_detector_is_left_as_it_was() {
 	modprobe "$DETECTOR" min_age_ms=0
+	# The first automatic scan would come after a minute. This has it now, and the next in an hour.
+	send scan=3600
+	eventually 100 has_scanned
 	modprobe losing
 	lose strand 20
 	rmmod losing
@@ -106,7 +113,7 @@ test_a_loaded_detector_is_left_as_it_was() {
 	diagnose 1 0.5
 	assert_finding findings leak '.site.symbol' '"lose_buffer"'
 	assert_finding findings left_by_module '[.site.symbol, .next[0].command]' '["strand_buffer","kmemleakctl module losing"]'
-	assert_eq "$(statistic scans) $(report)" '0 ' 'scans, and the report'
+	assert_eq "$(statistic scans) $(report)" '1 ' 'scans, and the report'
 	assert_eq "$(grep -r . "$PARAMETERS")" "$(<"$TMP/parameters")" parameters
 	has_scan_thread || fail 'the automatic scans were stopped'
 }
