@@ -160,7 +160,13 @@ impl State {
         let has_exited = || procfs.mappings().unwrap_or_default().is_empty();
         self.drain();
         self.remove(space, has_exited());
-        self.ended = match self.add(procfs.clone()) {
+        // The kernel may not have mapped the new program yet.
+        let (start, mut added) = (Instant::now(), self.add(procfs.clone()));
+        while added.is_err() && !has_exited() && start.elapsed() < Duration::from_secs(2) {
+            std::thread::sleep(PERIOD);
+            added = self.add(procfs.clone());
+        }
+        self.ended = match added {
             Ok(_) => {
                 progress::note(&format!(
                     "pid {pid} has run another program, {}; its earlier blocks are gone",
