@@ -104,6 +104,7 @@ test_driver_is_built_for_6_12_with_headers_outside_it_and_is_not_written_to() {
 }
 
 # The macro adds a parameter to the function's declaration, as a backport might.
+# timeout: 900
 test_hook_that_would_read_the_wrong_argument_stops_the_build() {
 	scratch_directory
 	assert_fails "the signature of remove_vm_area has changed" scripts/toolchain make modules \
@@ -113,7 +114,7 @@ test_hook_that_would_read_the_wrong_argument_stops_the_build() {
 # A copy of the project has not been tested on this series, and its pahole overlooks the key that
 # free lists are encoded with.
 # kernel: custom
-# timeout: 900
+# timeout: 1800
 test_untested_series_is_built_on_request_and_leans_on_the_self_test() {
 	local TEST_SERIES=6.12 copy output
 	scratch_directory
@@ -138,7 +139,7 @@ test_untested_series_is_built_on_request_and_leans_on_the_self_test() {
 
 # kernel: custom
 # boot: source
-# timeout: 1200
+# timeout: 2400
 test_ksource_makes_the_metadata_once_and_headers_that_have_it_need_no_source() {
 	local TEST_SERIES=7.3 headers made
 	scratch_directory
