@@ -38,14 +38,6 @@ impl Deadline {
 #[derive(Default)]
 struct Seized(HashMap<Task, Option<i32>>);
 
-impl Drop for Seized {
-    fn drop(&mut self) {
-        for (task, signal) in &self.0 {
-            let _ = task.detach(signal.unwrap_or(0));
-        }
-    }
-}
-
 impl Seized {
     /// Gives false if there was no new thread.
     fn seize_more(&mut self, procfs: &Procfs) -> Result<bool> {
@@ -95,6 +87,21 @@ impl Seized {
         self.0.values().all(Option::is_some)
     }
 
+    /// Lets each run on. One that has yet to stop is waited for, or it could see `EINTR`.
+    fn release(&mut self, procfs: &Procfs) {
+        const PATIENCE: Duration = Duration::from_secs(10);
+        let start = Instant::now();
+        loop {
+            self.0
+                .retain(|task, stop| stop.map(|signal| task.detach(signal)).is_none());
+            if self.0.is_empty() || start.elapsed() > PATIENCE {
+                return;
+            }
+            std::thread::sleep(Duration::from_micros(50));
+            self.collect_stops(procfs);
+        }
+    }
+
     fn stop_all(&mut self, procfs: &Procfs, deadline: Deadline) -> Result<Vec<Thread>> {
         while self.seize_more(procfs)? {
             while !self.collect_stops(procfs) {
@@ -116,9 +123,10 @@ pub fn during<T: Send>(
     let pause = || {
         let (start, mut seized) = (Instant::now(), Seized::default());
         let deadline = Deadline { start, limit };
-        let result = work(&seized.stop_all(procfs, deadline)?, deadline)?;
-        drop(seized);
-        Ok((result, start.elapsed()))
+        let threads = seized.stop_all(procfs, deadline);
+        let result = threads.and_then(|threads| work(&threads, deadline));
+        seized.release(procfs);
+        Ok((result?, start.elapsed()))
     };
     // A thread that has not stopped cannot be detached. It is let go when its tracer ends.
     ptrace::without_suspension(|| crate::sys::on_own_thread(pause))?
