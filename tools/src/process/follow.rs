@@ -97,10 +97,7 @@ impl Follower {
                     }
                 }
                 Ok(Some((task, Change::Stopped { event, signal }))) => {
-                    let had_started = self.has_started;
-                    self.stopped(task, event, signal, &mut || {
-                        (!had_started).then(|| started(task));
-                    })?;
+                    self.stopped(task, event, signal, &mut started)?;
                 }
                 Ok(None) => std::thread::sleep(Duration::from_millis(2)),
                 Err(error) if error.kind() == std::io::ErrorKind::Interrupted => {}
@@ -135,7 +132,7 @@ impl Follower {
         task: Task,
         event: i32,
         signal: i32,
-        started: &mut dyn FnMut(),
+        started: &mut dyn FnMut(Task),
     ) -> Result<()> {
         const PTRACE_EVENT_STOP: i32 = 128;
         let leader = self.leader_of(task);
@@ -148,8 +145,11 @@ impl Follower {
         // Whatever fails here, the task has been killed, and that will be reported next.
         let _ = match event {
             libc::PTRACE_EVENT_EXEC => {
-                self.executed(leader)?;
-                started();
+                let is_first = !std::mem::replace(&mut self.has_started, true);
+                self.executed(leader, is_first)?;
+                if is_first {
+                    started(task);
+                }
                 task.resume(0)
             }
             libc::PTRACE_EVENT_EXIT => self.exiting(task, leader),
@@ -206,7 +206,7 @@ impl Follower {
         process
     }
 
-    fn executed(&mut self, leader: Task) -> Result<()> {
+    fn executed(&mut self, leader: Task, is_first: bool) -> Result<()> {
         let old = self.processes.insert(leader, Process::default());
         let mut state = self.tracer.current();
         if let Some(old) = old {
@@ -216,7 +216,6 @@ impl Follower {
         let Ok(procfs) = Procfs::open(leader).map(Arc::new) else {
             return Ok(());
         };
-        let is_first = !std::mem::replace(&mut self.has_started, true);
         match state.add(procfs.clone()) {
             Ok(space) => {
                 self.processes.entry(leader).or_default().space = Some(space);

@@ -39,6 +39,7 @@ impl Family {
     }
 
     /// At least what `malloc_usable_size` gives for such a request, all of which a program may use.
+    #[inline]
     pub fn room(self, size: usize, alignment: usize) -> usize {
         let up = |size: usize, unit| size.checked_next_multiple_of(unit).unwrap_or(size);
         let aligned = up(size.max(1), alignment.max(8));

@@ -13,14 +13,15 @@ use crate::sys::bpf::Link;
 use crate::sys::ptrace::{self, Task};
 use anyhow::{Context, Result, bail, ensure};
 use foldhash::HashMap;
-
 use std::fs::File;
-
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
 /// Distinct backtraces, in all. Blocks from further ones are not recorded.
 const MOST_TRACES: usize = 1 << 20;
+
+/// A backtrace's number, and whether its first caller is internal.
+type Known = (u32, bool);
 
 /// What has come of a backtrace whose call has not ended.
 #[derive(Default)]
@@ -42,11 +43,10 @@ pub struct Tracee {
     files: HashMap<(usize, Option<FileId>), Arc<Module>>,
     links: Vec<Link>,
     rules: HashMap<usize, Rule>,
-    /// By hook and return addresses, a backtrace's number and whether its first caller is internal.
-    numbers: HashMap<Box<[u64]>, (u32, bool)>,
+    /// By hook, and then by return addresses.
+    numbers: Vec<HashMap<Box<[u64]>, Known>>,
     /// Those that it has made.
     pub traces: Vec<u32>,
-    key: Vec<u64>,
     partials: HashMap<u32, Partial>,
     /// When the layout was read.
     refreshed: Instant,
@@ -56,7 +56,6 @@ pub struct Tracee {
     pub is_held: bool,
     /// Backtraces that stop short, since there was no room to copy their stacks.
     pub cut: u64,
-
     /// Why some of its calls may go unseen.
     pub failure: Option<String>,
 }
@@ -95,15 +94,13 @@ impl Tracee {
             files: HashMap::default(),
             links: Vec::new(),
             rules: HashMap::default(),
-            numbers: HashMap::default(),
+            numbers: Vec::new(),
             traces: Vec::new(),
-            key: Vec::new(),
             partials: HashMap::default(),
             refreshed: Instant::now(),
             unsettled: None,
             is_held,
             cut: 0,
-
             failure: None,
         };
         tracee.refresh(common);
@@ -152,6 +149,7 @@ impl Tracee {
     }
 
     /// Reads what is loaded, and puts probes on any new allocator.
+    #[cold]
     pub fn refresh(&mut self, common: &mut Common) {
         // More may have been loaded before the dynamic linker had its probe.
         while self.refresh_once(common) {
@@ -260,6 +258,7 @@ impl Tracee {
     ///
     /// A large frame reaches beyond the copy. Its callers are then read from the process itself, if
     /// the last return address in the copy is still there.
+    #[cold]
     fn finish_walk(
         &mut self,
         partial: &mut Partial,
@@ -294,18 +293,25 @@ impl Tracee {
         }
     }
 
-    fn intern(&mut self, hook: usize, frames: &[u64], common: &mut Common) -> Option<(u32, bool)> {
-        self.key.clear();
-        self.key.push(hook as u64);
-        self.key.extend_from_slice(frames);
-        if let Some(known) = self.numbers.get(&self.key[..]) {
-            return Some(*known);
-        }
+    fn intern(&mut self, hook: usize, frames: &[u64], common: &mut Common) -> Option<Known> {
+        let known = self.numbers.get(hook).and_then(|it| it.get(frames));
+        known
+            .copied()
+            .or_else(|| self.add_trace(hook, frames, common))
+    }
+
+    #[cold]
+    fn add_trace(
+        &mut self,
+        number: usize,
+        addresses: &[u64],
+        common: &mut Common,
+    ) -> Option<Known> {
         if common.traces.len() >= MOST_TRACES {
             self.heap.unrecorded += 1;
             return None;
         }
-        let frames = frames.iter().map(|&pc| pc as usize);
+        let frames = addresses.iter().map(|&pc| pc as usize);
         let frames: Vec<_> = frames.map(|pc| (pc, self.layout.place(pc))).collect();
         let caller = frames.first().and_then(|(_, place)| place.as_ref());
         let is_internal = caller.is_some_and(|Place { binary, .. }| {
@@ -315,7 +321,7 @@ impl Tracee {
         common.traces_made = common.traces_made.wrapping_add(1);
         let known = (common.traces_made, is_internal);
         self.traces.push(known.0);
-        let (hook, binary) = &common.hooks[hook];
+        let (hook, binary) = &common.hooks[number];
         common.traces.insert(
             known.0,
             Arc::new(Trace {
@@ -324,7 +330,9 @@ impl Tracee {
                 frames,
             }),
         );
-        self.numbers.insert(self.key[..].into(), known);
+        self.numbers
+            .resize_with(common.hooks.len(), HashMap::default);
+        self.numbers[number].insert(addresses.into(), known);
         Some(known)
     }
 
@@ -336,24 +344,24 @@ impl Tracee {
         common: &mut Common,
     ) {
         let probed = &common.hooks[event.hook].0;
-        let Some(hook) = (self.heap).ending_hook(event.thread, (event.hook, probed), sp) else {
+        let Some(returning) = &self.heap.calls.pop(event.thread, (event.hook, probed), sp) else {
             // Other functions reach the same `ret`s, but a trampoline means a block of unknown size.
             if probed.action.exit() == Exit::Trampoline {
                 self.heap.doubt_frees();
             }
             return;
         };
-        let known = frames.and_then(|frames| self.intern(hook, frames, common));
+        let known = frames.and_then(|frames| self.intern(returning.call.hook, frames, common));
         let ending = Ending {
-            sp,
             result,
             trace: known.map(|known| known.0),
             is_internal: known.is_none_or(|known| known.1),
         };
-        self.heap.end(event.thread, hook, &ending);
+        self.heap.end(returning, &ending);
     }
 
     /// Its thread-local storage is at the top of its stack, which has been copied.
+    #[cold]
     fn end_thread(&mut self, thread: u32) {
         let pages = self.partials.remove(&thread).unwrap_or_default().pages;
         let has_jemalloc = (self.probed.iter()).any(|it| it.family == Some(Family::Jemalloc));
@@ -362,6 +370,7 @@ impl Tracee {
         self.heap.end_thread(thread, cache.flatten());
     }
 
+    #[inline]
     pub fn take(&mut self, event: &Event<'_>, common: &mut Common) {
         let Some((hook, _)) = common.hooks.get(event.hook) else {
             return;

@@ -14,6 +14,7 @@ use crate::sys::ptrace::Task;
 use crate::{escape, progress, sys};
 use anyhow::{Context, Result, bail, ensure};
 use foldhash::HashMap;
+use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 use std::time::{Duration, Instant};
 
@@ -34,7 +35,7 @@ pub struct Settings {
 pub struct State {
     ring: Ring,
     pub common: Common,
-    pub tracees: HashMap<SpaceId, Tracee>,
+    pub tracees: BTreeMap<SpaceId, Tracee>,
     pub aliases: HashMap<SpaceId, SpaceId>,
     last_space: SpaceId,
     logs: bool,
@@ -121,6 +122,19 @@ impl State {
         drop_aside(tracee.finish(&self.common.probes));
     }
 
+    /// Gives false if one of those before `end` is still being written.
+    fn take_events(&mut self, end: u64) -> bool {
+        self.ring.read(end, |record| {
+            let Some(event) = Event::parse(record) else {
+                return;
+            };
+            let space = self.aliases.get(&event.space).unwrap_or(&event.space);
+            if let Some(tracee) = self.tracees.get_mut(space) {
+                tracee.take(&event, &mut self.common);
+            }
+        })
+    }
+
     /// Takes every event that has happened by now.
     pub fn drain(&mut self) {
         /// A thread can be preempted while it writes a record.
@@ -128,15 +142,8 @@ impl State {
         let (lost, now) = (self.common.probes.lost(), Instant::now());
         let end = self.ring.end();
         (self.tracees.values_mut()).for_each(|tracee| tracee.heap.now = now);
-        let mut take = |record: &[u64]| {
-            if let Some(event) = Event::parse(record) {
-                let space = self.aliases.get(&event.space).unwrap_or(&event.space);
-                let tracee = self.tracees.get_mut(space);
-                (tracee.into_iter()).for_each(|tracee| tracee.take(&event, &mut self.common));
-            }
-        };
         let mut waited = Duration::ZERO;
-        while !self.ring.read(end, &mut take) && waited < PATIENCE {
+        while !self.take_events(end) && waited < PATIENCE {
             std::thread::sleep(PERIOD / 10);
             waited += PERIOD / 10;
         }
@@ -243,7 +250,7 @@ impl Tracer {
                 traces_made: 0,
                 warnings: Default::default(),
             },
-            tracees: HashMap::default(),
+            tracees: BTreeMap::new(),
             aliases: HashMap::default(),
             last_space: SpaceId(0),
             logs: settings.logs,

@@ -17,7 +17,6 @@ const PAGE: usize = 4096;
 #[derive(Clone, Copy)]
 enum Command {
     MapCreate = 0,
-
     MapUpdate = 2,
     MapDelete = 3,
     ProgramLoad = 5,

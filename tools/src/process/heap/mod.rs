@@ -5,17 +5,18 @@
 //! A free counts when its call begins, and an allocation when its call ends. So even among threads,
 //! the events for one address come in the order in which the allocator handed it out.
 
-use super::hooks::{Action, Exit, Family, Hook};
+mod calls;
+
+use super::hooks::{Action, Family, Hook};
 use super::intervals::Intervals;
 use crate::engine::ranges::Span;
 use crate::engine::{PAGE_SIZE, WORD};
+use calls::{Calls, Pending, Returning};
 use foldhash::HashMap;
 use std::time::Instant;
 
 /// Addresses that are remembered, at about 100 bytes each.
 const MOST_SLOTS: usize = 7 << 20;
-/// Unfinished calls in one thread. Most of so many were left by `longjmp` or an exception.
-const MOST_CALLS: usize = 16;
 
 /// A block or a mapping.
 #[derive(Clone, Copy, Debug)]
@@ -60,46 +61,8 @@ pub enum Call {
     Freed(Span),
 }
 
-/// A call that has begun.
-struct Pending {
-    hook: usize,
-    action: Action,
-    family: Family,
-    sp: usize,
-    serial: u64,
-    arguments: [usize; 4],
-    /// The size of an older block that it was given, if that is known.
-    old_size: usize,
-    /// What it was given to resize, as that was recorded.
-    old: Option<Allocation>,
-    /// What the calls within it have allocated.
-    inner: Vec<Allocation>,
-}
-
-impl Pending {
-    /// The size and the alignment that were asked for.
-    fn request(&self, result: usize) -> (usize, usize) {
-        let [first, second, third, _] = self.arguments;
-        let by_flags = |flags: usize| 1 << (flags & 63);
-        match self.action {
-            Action::AllocateArray => (first.saturating_mul(second), 1),
-            Action::AllocateAligned => (second, first),
-            Action::AllocateInto => (third, second),
-            Action::AllocatePages => (first, PAGE_SIZE),
-            Action::AllocateFlagged => (first, by_flags(second)),
-            Action::NewAligned => (first, second),
-            Action::Resize => (second, 1),
-            Action::ResizeArray => (second.saturating_mul(third), 1),
-            Action::ResizeFlagged => (second, by_flags(third)),
-            Action::ResizeInPlace => (result, 1),
-            _ => (first, 1),
-        }
-    }
-}
-
 /// How a call ended.
 pub struct Ending {
-    pub sp: usize,
     pub result: usize,
     pub trace: Option<u32>,
     /// An allocator or the C library made the call, for itself.
@@ -121,7 +84,7 @@ pub struct Heap {
     mappings: Intervals<Allocation>,
     /// When each range was last mapped or unmapped. What was freed there before means nothing now.
     remapped: Intervals<u64>,
-    calls: HashMap<u32, Vec<Pending>>,
+    pub calls: Calls,
     signal_stacks: HashMap<u32, usize>,
     serial: u64,
     next_sweep: u64,
@@ -156,7 +119,7 @@ impl Default for Heap {
             slots: HashMap::default(),
             mappings: Intervals::default(),
             remapped: Intervals::default(),
-            calls: HashMap::default(),
+            calls: Calls::default(),
             signal_stacks: HashMap::default(),
             serial: 0,
             next_sweep: 0,
@@ -175,7 +138,7 @@ impl Heap {
     pub fn forget(&mut self) {
         self.slots = HashMap::default();
         self.mappings = Intervals::default();
-        self.calls.clear();
+        self.calls = Calls::default();
     }
 
     /// For when a freed block may have been handed out again unseen.
@@ -227,7 +190,7 @@ impl Heap {
     /// Those places, once all are known.
     pub fn moves(&self) -> Option<&[Span]> {
         let is_moving = |call: &Pending| call.action.resizes() && call.serial <= self.fence;
-        (!self.calls.values().flatten().any(is_moving)).then_some(&self.arrivals)
+        (!self.calls.all().any(is_moving)).then_some(&self.arrivals)
     }
 
     fn tell(&mut self, call: Call) {
@@ -237,20 +200,28 @@ impl Heap {
     }
 
     /// The slot of an address, if there is room for one.
+    #[inline]
     fn slot(&mut self, address: usize) -> Option<&mut Slot> {
-        if self.slots.len() >= MOST_SLOTS && !self.slots.contains_key(&address) {
-            // Sweeping takes long, so it is not tried for each block.
-            if self.serial >= self.next_sweep {
-                self.slots.retain(|_, slot| slot.block.is_some());
-                self.next_sweep = self.serial + MOST_SLOTS as u64 / 8;
-            }
-            if self.slots.len() >= MOST_SLOTS {
-                self.unrecorded += 1;
-                self.doubt_frees();
-                return None;
-            }
+        let has_room = self.slots.len() < MOST_SLOTS || self.make_room(address);
+        has_room.then(|| self.slots.entry(address).or_default())
+    }
+
+    #[cold]
+    fn make_room(&mut self, address: usize) -> bool {
+        if self.slots.contains_key(&address) {
+            return true;
         }
-        Some(self.slots.entry(address).or_default())
+        // Sweeping takes long, so it is not tried for each block.
+        if self.serial >= self.next_sweep {
+            self.slots.retain(|_, slot| slot.block.is_some());
+            self.next_sweep = self.serial + MOST_SLOTS as u64 / 8;
+        }
+        let is_full = self.slots.len() >= MOST_SLOTS;
+        if is_full {
+            self.unrecorded += 1;
+            self.doubt_frees();
+        }
+        !is_full
     }
 
     /// Ends the block at `address`, unless it came after the free with this `serial` began.
@@ -287,16 +258,20 @@ impl Heap {
         Some(std::mem::replace(block, block.hidden()))
     }
 
+    /// Arguments that are left out are 0.
+    #[inline]
     pub fn begin(
         &mut self,
         thread: u32,
         (number, hook): (usize, &Hook),
         sp: usize,
-        arguments: [usize; 4],
+        arguments: &[u64],
         peeked: usize,
     ) {
         self.serial += 1;
-        let (action, family, [first, second, ..]) = (hook.action, hook.family, arguments);
+        let (action, family) = (hook.action, hook.family);
+        let argument = |index: usize| arguments.get(index).map_or(0, |word| *word as usize);
+        let (first, second) = (argument(0), argument(1));
         let old_size = match family {
             Family::Glibc => size_from_glibc(peeked),
             _ => 0,
@@ -321,73 +296,33 @@ impl Heap {
             _ if action.resizes() => old = self.hide(first),
             _ => {}
         }
-        if self.calls.len() > 4096 && !self.calls.contains_key(&thread) {
-            self.calls.retain(|_, calls| !calls.is_empty());
-        }
-        let calls = self.calls.entry(thread).or_default();
-        // Those whose frames are gone were abandoned. A signal handler may be on another stack.
-        if !calls.is_empty() && !action.is_system_call() {
-            calls.retain(|call| call.sp > sp || call.sp == sp && call.hook != number);
-        }
-        if calls.len() == MOST_CALLS {
-            calls.remove(0);
-        }
-        calls.push(Pending {
+        let call = Pending {
             hook: number,
             action,
             family,
             sp,
             serial: self.serial,
-            arguments,
+            arguments: std::array::from_fn(argument),
             old_size,
             old,
             inner: Vec::new(),
-        });
+        };
+        self.calls.push(thread, call);
     }
 
     /// `cache` is memory that jemalloc is about to free, unseen.
     pub fn end_thread(&mut self, thread: u32, cache: Option<Span>) {
         self.serial += 1;
-        self.calls.remove(&thread);
+        self.calls.end_thread(thread);
         if let Some(cache) = cache {
             self.release(cache.start, cache.size(), Family::Jemalloc, self.serial);
         }
     }
 
-    /// The hook of the call that ends at one of `number`'s probes. Functions can share a `ret`.
-    pub fn ending_hook(
-        &self,
-        thread: u32,
-        (number, hook): (usize, &Hook),
-        sp: usize,
-    ) -> Option<usize> {
-        let is_shared = hook.action.exit() == Exit::Instructions;
-        let calls = self.calls.get(&thread)?.iter().rev();
-        let mut calls = calls.filter(|call| call.sp == sp);
-        let call = calls.find(|call| match is_shared {
-            true => call.action.exit() == Exit::Instructions,
-            false => call.hook == number,
-        });
-        call.map(|call| call.hook)
-    }
-
-    /// Ends the call that [`Self::ending_hook`] found.
-    pub fn end(&mut self, thread: u32, hook: usize, ending: &Ending) {
+    /// Records what a call that [`Calls::pop`] gave has done.
+    pub fn end(&mut self, returning: &Returning, ending: &Ending) {
         self.serial += 1;
-        let Some(calls) = self.calls.get_mut(&thread) else {
-            return;
-        };
-        let is_it = |call: &Pending| call.sp == ending.sp && call.hook == hook;
-        // Those that began after it were abandoned.
-        let Some(call) = std::iter::from_fn(|| calls.pop()).find(is_it) else {
-            return;
-        };
-        // One `ret` also ends the functions that jumped to this one.
-        if call.action.exit() == Exit::Instructions {
-            calls.retain(|it| it.sp != ending.sp || it.action.exit() != Exit::Instructions);
-        }
-        let is_nested = !calls.is_empty();
-
+        let call = &returning.call;
         // Only the outermost call counts. All else that it allocated is the allocator's own.
         for inner in &call.inner {
             match (inner.is_mapping, self.has(inner)) {
@@ -397,15 +332,12 @@ impl Heap {
             }
         }
         let made = match call.action {
-            Action::Map | Action::Remap => self.end_mapping(&call, ending),
-            _ => self.end_block(&call, ending),
+            Action::Map | Action::Remap => self.end_mapping(call, ending),
+            _ => self.end_block(call, ending),
         };
         let Some(made) = made else { return };
-        if is_nested {
-            let outer = self.calls.get_mut(&thread).and_then(|it| it.last_mut());
-            if let Some(outer) = outer.filter(|outer| outer.inner.len() < MOST_CALLS) {
-                outer.inner.push(made);
-            }
+        if returning.is_nested {
+            self.calls.charge(returning.thread, made);
         } else if made.trace.is_some() {
             self.tell(Call::Allocated(made.span));
         }

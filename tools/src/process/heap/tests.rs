@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
 use super::*;
+use crate::process::hooks::Exit;
 
 const ANONYMOUS: usize = (libc::MAP_PRIVATE | libc::MAP_ANONYMOUS) as usize;
 
@@ -15,21 +16,19 @@ fn hook(action: Action) -> Hook {
 
 impl Heap {
     fn enter(&mut self, thread: u32, sp: usize, action: Action, given: &[usize]) {
-        let mut arguments = [0; 4];
-        arguments[..given.len()].copy_from_slice(given);
-        self.begin(thread, (action as usize, &hook(action)), sp, arguments, 0);
+        let arguments: Vec<_> = given.iter().map(|word| *word as u64).collect();
+        self.begin(thread, (action as usize, &hook(action)), sp, &arguments, 0);
     }
 
     /// The backtrace's number is `sp`.
     fn leave(&mut self, thread: u32, sp: usize, action: Action, result: usize) {
         let ending = Ending {
-            sp,
             result,
             trace: Some(sp as u32),
             is_internal: false,
         };
-        let number = self.ending_hook(thread, (action as usize, &hook(action)), sp);
-        self.end(thread, number.unwrap(), &ending);
+        let returning = self.calls.pop(thread, (action as usize, &hook(action)), sp);
+        self.end(&returning.unwrap(), &ending);
     }
 
     fn call(&mut self, action: Action, arguments: &[usize], result: usize) {

@@ -24,6 +24,8 @@ pub mod duty {
     pub const MAY_HOLD: i32 = 1 << 11;
     /// Send a copy of the stack first.
     pub const COPY_STACK: i32 = 1 << 12;
+    /// Report four arguments, and not only the first.
+    pub const ALL_ARGUMENTS: i32 = 1 << 13;
 }
 
 /// The signal for that. No other has the code `SI_KERNEL`. If one gets through, because the thread blocks
@@ -41,7 +43,7 @@ pub enum Kind {
 }
 
 /// Identifies an address space. It is in the cookie's top bits, where no address has any.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct SpaceId(pub u16);
 
 pub const SPACE_SHIFT: i32 = 48;
@@ -70,7 +72,8 @@ pub struct Event<'a> {
 pub enum Body<'a> {
     Entry {
         sp: usize,
-        arguments: [usize; 4],
+        /// Those that mean something to its hook.
+        arguments: &'a [u64],
         peeked: usize,
     },
     /// Return addresses, innermost first. The call's end follows.
@@ -94,6 +97,7 @@ pub enum Body<'a> {
 }
 
 impl<'a> Event<'a> {
+    #[inline]
     pub fn parse(record: &'a [u64]) -> Option<Self> {
         const KINDS: [Kind; 6] = [
             Kind::Entry,
@@ -106,9 +110,9 @@ impl<'a> Event<'a> {
         let (&[cookie, thread, sp, result], rest) = record.split_first_chunk()?;
         let (sp, result) = (sp as usize, result as usize);
         let body = match (KINDS.get(cookie as usize & 0xf)?, rest) {
-            (Kind::Entry, &[a, b, c, d]) => Body::Entry {
+            (Kind::Entry, arguments) => Body::Entry {
                 sp,
-                arguments: [a, b, c, d].map(|word| word as usize),
+                arguments,
                 peeked: result,
             },
             (Kind::Frames, _) => Body::Frames(rest),

@@ -51,12 +51,13 @@ fn duties(hook: &Hook) -> i32 {
     };
     match hook.action {
         Action::Free => duty::SKIP_NULL | header,
-        Action::AllocateInto => duty::RESULT_BY_POINTER,
+        Action::Allocate | Action::AllocatePages | Action::New => 0,
+        Action::AllocateInto => duty::ALL_ARGUMENTS | duty::RESULT_BY_POINTER,
         Action::SetSignalStack => duty::SKIP_NULL | duty::PEEK_AT,
         Action::Load => duty::URGENT,
         Action::EndThread => duty::COPY_STACK,
-        action if action.resizes() => header,
-        _ => 0,
+        action if action.resizes() => duty::ALL_ARGUMENTS | header,
+        _ => duty::ALL_ARGUMENTS,
     }
 }
 

@@ -136,21 +136,25 @@ impl Maps {
                 });
             }
         });
-        let (di, si, dx, cx) = (Register::Di, Register::Si, Register::Dx, Register::Cx);
-        for (index, source) in (0..).zip([di, si, dx, cx]) {
-            register(a, R0, source).store(Frame, REST + 8 * index, R0);
-        }
+        a.store(Frame, REST, first);
         register(a, R0, Register::Sp).store(Frame, SP, R0);
         on_duty(a, duty::RESULT_BY_POINTER, |a| {
             a.map(R1, self.results).point(R2, Frame, THREAD);
             a.point(R3, Frame, REST).set(R4, 0).call(Helper::MapUpdate);
         });
-        on_duty(a, duty::COPY_STACK, |a| {
-            self.copy_stack(variable(a, STACK, SP))
+        a.set(R3, HEADER_SIZE + 8).set(R4, NO_WAKEUP);
+        on_duty(a, duty::ALL_ARGUMENTS, |a| {
+            for (index, source) in (1..).zip([Register::Si, Register::Dx, Register::Cx]) {
+                register(a, R0, source).store(Frame, REST + 8 * index, R0);
+            }
+            a.set(R3, HEADER_SIZE + 32);
         });
-        a.set(R4, NO_WAKEUP);
+        on_duty(a, duty::COPY_STACK, |a| {
+            self.copy_stack(variable(a, STACK, SP));
+            a.set(R3, HEADER_SIZE).set(R4, NO_WAKEUP);
+        });
         on_duty(a, duty::URGENT, |a| _ = a.set(R4, WAKEUP));
-        self.send(a.set(R3, HEADER_SIZE + 32), Kind::Entry);
+        self.send(a, Kind::Entry);
 
         on_duty(a, duty::MAY_HOLD, |a| {
             on_duty(a, duty::URGENT, |a| self.hold(a));

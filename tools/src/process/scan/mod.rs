@@ -25,7 +25,6 @@ use super::tracer::{State, Tracer};
 use crate::engine::WORD;
 use crate::engine::ranges::{self, Span};
 use crate::model::{Object, plural};
-
 use crate::sys::ptrace::Task;
 use anyhow::{Context, Result, anyhow, ensure};
 use dead::{Landmarks, Stacks};
@@ -33,7 +32,6 @@ use foldhash::HashSet;
 use mark::Sparse;
 use pause::Deadline;
 use pointers::{Pointers, Targets};
-
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -66,7 +64,6 @@ struct Case<'a> {
     pid: i32,
     layout: Layout,
     allocators: Vec<(Family, String)>,
-
     /// Sorted and disjoint. Any block that comes later is a root.
     blocks: Vec<Allocation>,
 }
@@ -142,7 +139,6 @@ impl<'a> Case<'a> {
             pid: tracee.procfs.task.0,
             layout: tracee.layout.clone(),
             allocators: allocators.collect(),
-
             blocks: judged.collect(),
         };
         for (_, file) in case.allocators.iter().filter(|it| it.0 == Family::Other) {

@@ -161,10 +161,7 @@ impl<'a> Pointers<'a> {
             self.update_mapping(mapping, &mut in_use, deadline)?;
         }
         ensure!(!self.memory.is_gone(), super::GONE);
-        in_use.sort_unstable();
-        let merged = ranges::merge(&mut in_use);
-        in_use.truncate(merged);
-        (self.mappings, self.in_use) = (mappings, in_use);
+        (self.mappings, self.in_use) = (mappings, super::merged(in_use));
         Ok(())
     }
 
