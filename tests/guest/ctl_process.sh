@@ -225,10 +225,16 @@ test_check_takes_a_program_that_was_written_over_for_a_new_one() {
 
 test_check_gives_no_verdict_on_what_is_left_running() {
 	mkfifo "$TMP/began"
+	echo module:dash >"$TMP/rules"
 	# shellcheck disable=SC2016 # the inner shell expands these
-	ctl 2 check --user --no-debug-info -s /dev/fd/3 -- sh -c '(echo >"$1"; exec sleep 1000) & read -r _ <"$1"' sh "$TMP/began" \
-		3<<<module:dash
+	local check=(check --user --no-debug-info -s "$TMP/rules" -o "$REPORT" --
+		sh -c '(echo >"$0"; exec sleep 1000) & read -r _ <"$0"; leaky "$@"' "$TMP/began")
+	ctl 2 "${check[@]}" keep
 	assert_contains "$ERR" 'running, and so not judged'
+	: >"$LEAKY_TRUTH"
+	ctl 1 "${check[@]}" plain keep
+	assert_contains "$ERR" 'running, and so not judged'
+	assert_verdict 90
 }
 
 # A thread can be preempted in its probe, by one that then runs the same probe.

@@ -128,6 +128,31 @@ test_scan_does_not_fault_in_untouched_memory() {
 	tell untouched
 }
 
+# The same pointers in a file's page do hold their blocks.
+test_scan_does_not_read_a_device() {
+	modprobe brd rd_nr=1 rd_size=64
+	defer modprobe -r brd
+	truncate -s 4096 "$TMP/file"
+	start_target leaky
+	watch_target --no-debug-info
+	tell "device=$TMP/file"
+	: >"$LEAKY_TRUTH"
+	tell device=/dev/ram0 keep
+	end_watch 1
+	assert_verdict 90
+	stop_target
+}
+
+test_target_with_a_seccomp_filter_survives_its_probes() {
+	local status=0
+	start_target leaky seccomp
+	assert_finds_plain_leaks
+	assert_unharmed
+	echo syscall=400 >&"$TO_TARGET"
+	wait "$STARTED" || status=$?
+	assert_eq "$(kill -l $status)" SYS 'the signal for a call that the filter forbids'
+}
+
 test_lost_events_give_no_false_leak() {
 	start_target leaky
 	KMEMLEAKCTL_BUFFER_KIB=256 watch_target --no-debug-info
