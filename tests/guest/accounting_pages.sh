@@ -79,9 +79,9 @@ test_pages_that_a_driver_moves_stay_with_their_owner() {
 	assert_eq "$(bytes_through zs_malloc pages)" 0 'bytes of an empty zram'
 }
 
-# Without CMA it takes a gigabyte that neither the kernel's image nor its data is in.
+# Without CMA it takes a gigabyte that neither the kernel's image nor its data is in. There are two, if the image is in neither.
 # memory: 6G
-# append: hugetlb_cma=1G
+# append: hugetlb_cma=1G nokaslr
 # qemu: -cpu max
 test_gigantic_pages_are_counted() {
 	local count=/sys/kernel/mm/hugepages/hugepages-1048576kB/nr_hugepages
