@@ -214,6 +214,15 @@ test_check_follows_descendants_and_counts_inherited_leaks_once() {
 	assert_eq "$(count_at hold_plain)" 0 'live blocks'
 }
 
+test_check_follows_an_exec_by_any_thread() {
+	printf '%s\n' plain keep | kmemleakctl check --user --no-debug-info -o "$REPORT" -- leaky thread exec=leaky-musl >"$TMP/out" &
+	CTL=$!
+	touch "$TMP/err"
+	eventually 100 has_said out Leaked
+	wait_ctl 1
+	assert_verdict 90
+}
+
 test_check_takes_a_program_that_was_written_over_for_a_new_one() {
 	# shellcheck disable=SC2016 # the inner shell expands these
 	ctl 1 check --user --no-debug-info -o "$REPORT" -- sh -ec '

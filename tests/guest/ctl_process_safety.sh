@@ -119,6 +119,39 @@ test_scan_that_cannot_keep_to_max_pause_lets_go_and_invents_nothing() {
 	tell uninterrupted
 }
 
+is_writing() {
+	[[ $(<"/proc/$TARGET/syscall") == '1 '*' 0x100000 '* ]]
+}
+
+# Leaves the target blocked in the middle of a write, whose rest waits at $PIPE.
+block_in_a_write() {
+	watch_target --no-debug-info
+	tell plain keep
+	echo "write=$TMP/pipe" >&"$TO_TARGET"
+	exec {PIPE}<"$TMP/pipe"
+	eventually 30 is_writing
+}
+
+test_pause_waits_for_a_write_that_it_would_cut_short_or_says_so() {
+	mkfifo "$TMP/pipe"
+	start_target leaky
+	block_in_a_write
+	end_watch 1
+	assert_verdict 90
+	assert_contains "$ERR" "thread $TARGET stayed blocked in a transfer"
+	! answered write || fail 'the write was whole, so the warning is needless'
+	exec {PIPE}<&-
+
+	: >"$LEAKY_TRUTH"
+	block_in_a_write
+	kill -INT "$CTL"
+	pause 1
+	assert_eq "$(wc -c <&"$PIPE")" $((1 << 20)) 'bytes written'
+	answered write
+	wait_ctl 1
+	assert_verdict 90
+}
+
 test_scan_does_not_fault_in_untouched_memory() {
 	start_target leaky
 	watch_target --no-debug-info

@@ -345,6 +345,11 @@ pub fn report(report: &Report, style: Style) -> String {
         put!(out, "There may be more leaks: {}.", escape::line(why));
     } else if report.inaccurate && report.partial_links {
         put!(out, "The log has gaps, so there may be more leaks.");
+    } else if report.inaccurate && report.process.is_some() {
+        put!(
+            out,
+            "Some blocks were not judged, so there may be more leaks."
+        );
     } else if report.inaccurate {
         put!(
             out,

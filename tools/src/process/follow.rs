@@ -145,6 +145,11 @@ impl Follower {
         // Whatever fails here, the task has been killed, and that will be reported next.
         let _ = match event {
             libc::PTRACE_EVENT_EXEC => {
+                // The end of its earlier id is never reported.
+                let earlier = task.event_message().map(|id| Task(id as i32));
+                if let Some(earlier) = earlier.ok().filter(|it| *it != leader) {
+                    self.leaders.remove(&earlier);
+                }
                 let is_first = !std::mem::replace(&mut self.has_started, true);
                 self.executed(leader, is_first)?;
                 if is_first {

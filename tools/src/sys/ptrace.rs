@@ -137,7 +137,7 @@ fn wait_for(task: Option<Task>, flags: c_int) -> io::Result<Option<(Task, c_int,
 
 /// What has become of `task`, or of any task that this thread traces.
 ///
-/// A stop is reported until the task is resumed. That way the kernel still has the signal that it
+/// Any stop but that of `exec` is reported until the task is resumed. That way the kernel still has the signal that it
 /// stopped for, and delivers it if this program is killed.
 pub fn wait(task: Option<Task>, blocks: bool) -> io::Result<Option<(Task, Change)>> {
     let patience = if blocks { 0 } else { libc::WNOHANG };
@@ -156,8 +156,14 @@ pub fn wait(task: Option<Task>, blocks: bool) -> io::Result<Option<(Task, Change
             signal: status & 0xff,
         },
     };
-    if let Change::Ended(_) = change {
-        wait_for(Some(task), libc::WEXITED | libc::WNOHANG)?;
+    match change {
+        Change::Ended(_) => _ = wait_for(Some(task), libc::WEXITED | libc::WNOHANG)?,
+        // A thread that has taken over its process's id obeys no request until this is done.
+        Change::Stopped {
+            event: libc::PTRACE_EVENT_EXEC,
+            ..
+        } => acknowledge(task)?,
+        Change::Stopped { .. } => {}
     }
     Ok(Some((task, change)))
 }

@@ -5,11 +5,13 @@
 //! The rule is the kernel's: memory is tracked, dead or unknown, and all that is unknown is a root.
 
 mod dead;
+mod empty_arrays;
 mod kernel_held;
 mod mark;
 mod pause;
 mod pointers;
 mod records;
+mod transfers;
 
 pub use dead::cache_in;
 
@@ -158,7 +160,10 @@ impl<'a> Case<'a> {
     }
 
     fn targets(&self) -> Targets {
-        Targets::new(self.blocks.iter().map(reach).collect())
+        let beyond = self.blocks.iter().filter_map(empty_arrays::beyond);
+        Targets::new(merged(
+            self.blocks.iter().map(reach).chain(beyond).collect(),
+        ))
     }
 
     fn pointers<'b>(&'b self, targets: &'b Targets) -> Result<Pointers<'b>> {
@@ -260,10 +265,9 @@ impl<'a> Case<'a> {
         let roots: Vec<_> = roots.filter_map(|word| targets.pointer_in(word)).collect();
         let spans: Vec<_> = blocks.iter().map(reach).collect();
         let white = mark::unreferenced(&pointers, &roots, &spans, |index| blocks[index].is_mapping);
-        (
-            white.into_iter().map(|index| blocks[index]).collect(),
-            pointers,
-        )
+        let mut leaks = white.into_iter().map(|index| blocks[index]).collect();
+        empty_arrays::spare(&mut leaks, &pointers, &roots, &self.memory);
+        (leaks, pointers)
     }
 
     /// One pass over a process that runs on.
@@ -287,9 +291,16 @@ impl<'a> Case<'a> {
         let mut memory = self.pointers(&targets)?;
         memory.prepare()?;
         let mut held = kernel_held::pointers(&self.procfs);
+        let transferring = transfers::await_none(&self.procfs);
 
         // The lock keeps the heap as it was in the pause, until it has been copied.
         let mut state = self.tracer.current();
+        state.common.warnings.extend(transferring.map(|task| {
+            format!(
+                "thread {} stayed blocked in a transfer, which the pause may have cut short, as Ctrl-Z would",
+                task.0
+            )
+        }));
         let locked = &mut *state;
         let (moment, pause) = pause::during(&self.procfs, limit, |threads, deadline| {
             self.catch_up(locked)?;
