@@ -86,11 +86,13 @@ impl Suspicion {
         const LONGEST_TEXT: usize = 48;
         let mut buffer = [0; likeness::WORDS];
         let words = read::first_words(self.group.example, &mut buffer);
-        let text = likeness::text_in(memory::bytes_of(words));
-        self.text = catalog.add_text(text.get(..LONGEST_TEXT).unwrap_or(text))?;
         for (place, mention) in self.symbols.iter_mut().zip(likeness::mentions(words)) {
             *place = Some((mention.offset, frame_at(catalog, mention.target)?));
         }
+        let count = words.len();
+        likeness::clear_pointers(&mut buffer);
+        let text = likeness::text_in(memory::bytes_of(buffer.get(..count).unwrap_or_default()));
+        self.text = catalog.add_text(text.get(..LONGEST_TEXT).unwrap_or(text))?;
         Ok(())
     }
 }

@@ -30,7 +30,9 @@ pub(crate) struct Mention {
 impl Likeness {
     /// Text comes first, as what follows the end of a string may be a previous owner's.
     pub(crate) fn of(words: &[usize]) -> Self {
-        let is_text = |word: &usize| word.to_ne_bytes()[..SHORTEST_TEXT].iter().all(is_printable);
+        let is_text = |word: &usize| {
+            !is_pointer(*word) && word.to_ne_bytes()[..SHORTEST_TEXT].iter().all(is_printable)
+        };
         match words.first().is_some_and(is_text) {
             true => Self::Text,
             false => mentions(words).next().map_or(Self::Plain, Self::Symbol),
@@ -51,6 +53,17 @@ pub(crate) fn mentions(words: &[usize]) -> impl Iterator<Item = Mention> + '_ {
 
 fn is_printable(byte: &u8) -> bool {
     matches!(byte, b' '..=b'~')
+}
+
+/// The low bytes of an address can all be printable. Its top byte is in no text, and the one below
+/// that is never the 0 that would end one.
+fn is_pointer(word: usize) -> bool {
+    matches!(word.to_be_bytes(), [0xff, 1..=0xff, ..])
+}
+
+/// Leaves nothing in `words` that [`text_in`] would wrongly take for text.
+pub(crate) fn clear_pointers(words: &mut [usize]) {
+    (words.iter_mut().filter(|word| is_pointer(**word))).for_each(|word| *word = 0);
 }
 
 /// The first run of text in `bytes`, which may be none.

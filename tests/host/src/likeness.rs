@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
 use crate::engine::backtrace::Ip;
-use crate::engine::likeness::{text_in, Likeness, Mention};
+use crate::engine::likeness::{clear_pointers, text_in, Likeness, Mention};
 
 const OPS: usize = 0xffff_ffff_c012_3400;
 const HEAP: usize = 0xffff_8880_0123_4000;
@@ -25,6 +25,21 @@ fn text_is_text_whatever_follows_it() {
     assert_eq!(Likeness::of(&[word, OPS]), Likeness::Text);
     assert_eq!(Likeness::of(&[HEAP, word]), Likeness::Plain);
     assert_eq!(Likeness::of(&[]), Likeness::Plain);
+}
+
+#[test]
+fn address_is_no_text_though_its_low_bytes_are_printable() {
+    let short = usize::from_ne_bytes(*b"eth100\0\xff");
+    assert_eq!(Likeness::of(&[short]), Likeness::Text);
+    for address in [0xff2a_4b5c_4152_6340, 0xffff_7a5c_4152_6340] {
+        assert_eq!(
+            Likeness::of(&[address, 0, OPS]),
+            Likeness::of(&[HEAP, 0, OPS])
+        );
+        let mut words = [address, short];
+        clear_pointers(&mut words);
+        assert_eq!(words, [0, short]);
+    }
 }
 
 #[test]
