@@ -215,9 +215,10 @@ test_check_follows_descendants_and_counts_inherited_leaks_once() {
 }
 
 test_check_follows_an_exec_by_any_thread() {
+	# Not start_ctl, which gives the command no input.
+	touch "$TMP"/{out,err}
 	printf '%s\n' plain keep | kmemleakctl check --user --no-debug-info -o "$REPORT" -- leaky thread exec=leaky-musl >"$TMP/out" &
 	CTL=$!
-	touch "$TMP/err"
 	eventually 100 has_said out Leaked
 	wait_ctl 1
 	assert_verdict 90
