@@ -16,6 +16,7 @@ mod names;
 mod probes;
 mod procfs;
 mod scan;
+mod syscalls;
 mod thread;
 mod tracee;
 mod tracer;

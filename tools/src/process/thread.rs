@@ -2,6 +2,7 @@
 
 //! The registers of an x86-64 thread.
 
+use super::syscalls;
 use crate::sys::ptrace::{GENERAL, Task, VECTORS};
 use std::io;
 
@@ -21,8 +22,6 @@ pub enum Register {
     /// The thread pointer.
     Fs = 21,
 }
-
-const SYS_EXIT_GROUP: usize = 231;
 
 /// A stopped thread.
 pub struct Thread {
@@ -63,27 +62,20 @@ impl Thread {
     }
 
     pub fn is_ending_its_process(&self) -> bool {
-        self[Register::Call] == SYS_EXIT_GROUP
+        self[Register::Call] == syscalls::EXIT_GROUP
     }
 
     pub fn is_ending_itself(&self) -> bool {
-        const SYS_EXIT: usize = 60;
-        self[Register::Call] == SYS_EXIT
+        self[Register::Call] == syscalls::EXIT
     }
 
     /// Some system calls fail with `EINTR` after any stop, though no handler has run. Many programs
     /// do not expect that, so this has the kernel begin such a call again unless one does run.
     pub fn hide_stop(task: Task) -> io::Result<()> {
         const ERESTARTNOHAND: isize = 514;
-        /// `read`, `write` and the calls on sockets, which do so if they have a timeout; `semop`,
-        /// `rt_sigtimedwait`, and the waits of epoll, AIO and io_uring.
-        const CALLS: [usize; 22] = [
-            0, 1, 19, 20, 42, 43, 44, 45, 46, 47, 288, 299, 307, 65, 220, 128, 232, 281, 441, 208,
-            333, 426,
-        ];
         let mut thread = Self::general(task)?;
-        if CALLS.contains(&thread[Register::Call]) && thread[Register::Ax] == -libc::EINTR as usize
-        {
+        let has_failed = thread[Register::Ax] == -libc::EINTR as usize;
+        if has_failed && syscalls::fails_after_stop(thread[Register::Call]) {
             thread.general[Register::Ax as usize] = -ERESTARTNOHAND as usize;
             task.write_registers(GENERAL, &mut thread.general)?;
         }

@@ -3,6 +3,7 @@
 //! What only a function's x86-64 instructions can tell.
 
 use super::{Base, Binary, Rule};
+use crate::process::syscalls;
 use foldhash::HashSet;
 use iced_x86::{Decoder, DecoderOptions, FlowControl, Instruction, Mnemonic, OpKind, Register};
 use std::os::unix::fs::FileExt;
@@ -120,7 +121,6 @@ impl Binary {
     /// Whether the code at `address` goes straight to the `exit` system call, as `clone`'s does
     /// once the new thread's function has returned.
     pub fn ends_thread_at(&self, mut address: usize) -> bool {
-        const SYS_EXIT: u64 = 60;
         let (mut reader, mut is_exit) = (Reader::new(self), false);
         for _ in 0..6 {
             let Some(instruction) = reader.at(address) else {
@@ -129,7 +129,9 @@ impl Binary {
             if instruction.flow_control() != FlowControl::Next {
                 return is_exit && instruction.mnemonic() == Mnemonic::Syscall;
             }
-            is_exit |= instruction.try_immediate(1).is_ok_and(|it| it == SYS_EXIT);
+            is_exit |= instruction
+                .try_immediate(1)
+                .is_ok_and(|it| it == syscalls::EXIT as u64);
             address += instruction.len();
         }
         false
