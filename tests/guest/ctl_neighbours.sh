@@ -10,7 +10,7 @@
 # boot: report
 
 . tests/fixtures/accounting/helpers.sh
-unset DEBUGINFOD_URLS
+. tests/lib/debuginfod.sh
 
 leak() {
 	load_detector
@@ -18,11 +18,6 @@ leak() {
 	plugged fixture shapes plain plain tree
 	scan 2
 	LINE="acct_shapes.c:$(line_of 'line: inlined' acct_shapes.c)"
-}
-
-# The client remembers a miss, so each try has a new cache.
-is_served() {
-	DEBUGINFOD_CACHE_PATH=$(mktemp -d -p "$TMP") debuginfod-find debuginfo "$1"
 }
 
 test_debug_info_comes_from_a_debuginfod_server_and_then_from_the_cache() {
@@ -41,11 +36,8 @@ test_debug_info_comes_from_a_debuginfod_server_and_then_from_the_cache() {
 	assert_contains "$(readelf -n "$file")" "Build ID: $id"
 	report >"$TMP/saved.txt"
 
-	ip link set lo up
-	debuginfod -p 8002 -d "$TMP/index" -c 1 -F "$TMP/served" >"$TMP/server.log" 2>&1 &
+	serve_debug_info "$TMP/served" "$id"
 	server=$!
-	export DEBUGINFOD_URLS=http://127.0.0.1:8002 DEBUGINFOD_CACHE_PATH=$TMP/cache
-	eventually 120 is_served "$id"
 	ctl 1 report --no-scan
 	assert_contains "$OUT" "$LINE in inlined_helper"
 	ctl 1 report "$TMP/saved.txt"

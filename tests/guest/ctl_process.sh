@@ -8,6 +8,7 @@
 # packages: jq musl-tools libjemalloc-dev libgoogle-perftools-dev
 # boot: process
 
+. tests/lib/debuginfod.sh
 . tests/lib/process.sh
 
 # judge PROGRAM [WORD]...: every leak and every live shape, with threads that are busy during the scan.
@@ -87,6 +88,14 @@ test_cxx_on_tcmalloc() {
 	judge_objects leaky-cxx-tcmalloc
 }
 
+test_empty_arrays_are_leaks_unless_they_are_held() {
+	start_target leaky-cxx-jemalloc
+	watch_target --no-debug-info
+	tell hold empty
+	end_watch 1
+	assert_verdict 90
+}
+
 test_rust() {
 	judge_objects leaky-rust
 	assert_contains "$OUT" 'leaky::leak_rc_cycle'
@@ -123,6 +132,28 @@ test_older_leaks_are_not_reported_and_new_ones_have_their_line() {
 	assert_verdict 90
 	assert_matches "$OUT" "at [^ ]*leaks.c:$line in leak_plain"
 	assert_json '.leaks[0].frames[1].source[0] | [.function, .line]' "[\"leak_plain\",$line]"
+}
+
+# suite: long
+# packages: jq musl-tools libjemalloc-dev libgoogle-perftools-dev debuginfod
+test_lines_of_a_program_without_debug_info_come_from_debuginfod() {
+	local line id
+	line=leaks.c:$(awk '/line: plain/ { print NR }' tests/fixtures/process/leaks.c)
+	id=$(readelf -n $PROGRAMS/leaky | awk '/Build ID/ { print $3 }')
+	mkdir "$TMP/served"
+	objcopy --only-keep-debug $PROGRAMS/leaky "$TMP/served/leaky.debug"
+	objcopy --strip-debug $PROGRAMS/leaky "$TMP/service"
+	start_target "$TMP/service"
+	watch_target
+	tell plain keep
+	end_watch 1
+	assert_lacks "$OUT" "$line"
+
+	serve_debug_info "$TMP/served" "$id"
+	watch_target
+	tell plain keep
+	end_watch 1
+	assert_contains "$OUT" "$line in leak_plain"
 }
 
 test_saved_report_is_a_baseline_for_another_process() {

@@ -256,6 +256,10 @@ test_refusals_give_their_reason() {
 	assert_unharmed
 	stop_target
 
+	TARGET=$(pgrep -x kthreadd)
+	assert_refused 'kernel thread'
+	assert_eq "$OUT" '' 'its output'
+
 	# Not even the user's own process.
 	local nobody=(setpriv --reuid 65534 --regid 65534 --clear-groups)
 	chmod a+w "$LEAKY_TRUTH"
