@@ -1,7 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0
 # shellcheck shell=bash
 #
-# What large machines have: huge pages, many tasks, and stacks that several CPUs use.
+# What large machines have: huge pages, nodes, many tasks, and stacks that several CPUs use.
 #
 # modules: tests/fixtures/accounting tests/fixtures/leaker tests/fixtures/survive/strain
 
@@ -62,6 +62,36 @@ test_huge_pages_stay_exact_when_they_move_split_and_go_in_pieces() {
 	tell 'advise(0, 16 * $huge, 4)'
 	assert_huge_bytes 0 'at the end'
 	assert_lacks "$(</proc/allocinfo)" accurate:no
+}
+
+# result_of STEP COUNT ARGUMENT
+result_of() {
+	step "$@"
+	echo "$(</sys/module/strain/parameters/result)"
+}
+
+# has_blocks NODE COUNT: the detector has at least so many there. Only a block's first page is marked.
+has_blocks() {
+	(($(result_of count_private_pages_on 1 "$1") >= $2))
+}
+
+# One CPU allocates on each node in turn, so one of them is remote. A block holds 512 records.
+# append: numa=fake=2
+test_records_are_on_the_node_of_their_objects() {
+	local node here there count=$((1 << 18)) blocks=512
+	taskset -pc 0 $BASHPID >/dev/null
+	load_detector
+	use_fixture strain
+	for node in 0 1; do
+		there=$(result_of count_private_pages_on 1 $((1 - node)))
+		here=$(result_of count_private_pages_on 1 $node)
+		assert_eq $(($(result_of hold_small_on_node $count $node) - here)) $count "objects on node $node"
+		# The first records come out of the node's reserve, of which the worker may leave a quarter empty.
+		eventually 60 has_blocks $node $((here + blocks - 64))
+		there=$(($(result_of count_private_pages_on 1 $((1 - node))) - there))
+		assert_between $there $((-blocks)) $((blocks / 3)) 'new blocks on the other node'
+	done
+	step release
 }
 
 # peak_of_holding COUNT CPU...: each CPU in turn frees what the one before held, and holds new objects.
