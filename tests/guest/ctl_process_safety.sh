@@ -270,6 +270,22 @@ test_refusals_give_their_reason() {
 	assert_finds_plain_leaks
 }
 
+# without_kcmp COMMAND...: a seccomp filter makes call 312 fail with ENOSYS.
+without_kcmp() {
+	perl -e '$steps = pack("(S C C L)*", 0x20, 0, 0, 0, 0x15, 0, 1, 312, 6, 0, 0, 0x50026, 6, 0, 0, 0x7fff0000);
+		$filter = pack("S x6 P", 4, $steps);
+		syscall(157, 22, 2, $filter) == 0 or die "seccomp: $!";
+		exec @ARGV' -- "$@"
+}
+
+test_command_is_not_run_where_vfork_cannot_be_told_from_fork() {
+	local status=0
+	without_kcmp kmemleakctl check --user -- touch "$TMP/ran" 2>"$TMP/err" || status=$?
+	assert_eq $status 2 status
+	assert_contains "$(<"$TMP/err")" CONFIG_KCMP
+	[[ ! -e $TMP/ran ]] || fail 'the command was run'
+}
+
 # Debian's shfmt is written in Go, and waits for its input.
 # suite: long
 # packages: jq musl-tools libjemalloc-dev libgoogle-perftools-dev shfmt

@@ -11,7 +11,7 @@ use super::tracer::{State, Tracer, drop_aside};
 use crate::escape;
 use crate::sys::bpf::Link;
 use crate::sys::ptrace::{self, Change, Task};
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use foldhash::{HashMap, HashSet};
 use std::ffi::OsString;
 use std::os::unix::process::ExitStatusExt;
@@ -63,6 +63,12 @@ impl Follower {
             | libc::PTRACE_O_TRACEVFORK
             | libc::PTRACE_O_TRACEEXEC
             | libc::PTRACE_O_TRACEEXIT;
+        // Otherwise a child that uses its parent's memory would be given a heap of its own.
+        let own = Task(std::process::id() as i32);
+        ensure!(
+            own.shares_memory_with(own),
+            "cannot follow a command without the kcmp system call; it needs CONFIG_KCMP, and no seccomp filter against it"
+        );
         let name = command.first().context("the command is empty")?;
         let name = name.to_string_lossy().into_owned();
         let task = ptrace::spawn(command, stdout_is_taken, options);
